@@ -1,0 +1,1 @@
+"""One method a file, written against row blocks."""

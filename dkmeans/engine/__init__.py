@@ -1,0 +1,1 @@
+"""Runs a function over all row blocks on Dask, within a memory budget."""

@@ -1,0 +1,50 @@
+"""Progress, as events sent to whoever listens."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class StageStarted:
+    """A named part of the work begins."""
+
+    stage: str
+
+
+@dataclass(frozen=True)
+class StepDone:
+    """One iteration of a stage has ended."""
+
+    stage: str
+    step: int
+    objective: float | None
+
+
+@dataclass(frozen=True)
+class TasksDone:
+    """How far the current pass over the data has come."""
+
+    done: int
+    total: int
+
+
+Event = StageStarted | StepDone | TasksDone
+_listeners: ContextVar[tuple[Callable[[Event], None], ...]] = ContextVar("listeners", default=())
+
+
+@contextmanager
+def listen(listener: Callable[[Event], None]) -> Iterator[None]:
+    """Send this thread's events to `listener` too."""
+    token = _listeners.set((*_listeners.get(), listener))
+    try:
+        yield
+    finally:
+        _listeners.reset(token)
+
+
+def emit(event: Event) -> None:
+    """Tell every listener."""
+    for listener in _listeners.get():
+        listener(event)

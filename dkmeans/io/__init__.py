@@ -1,0 +1,1 @@
+"""Sources to rows; labels, models and checkpoints to storage."""
