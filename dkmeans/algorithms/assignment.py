@@ -1,0 +1,98 @@
+"""Block functions that give rows to their nearest centres."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import numpy as np
+
+from dkmeans.engine.block import Block
+from dkmeans.engine.budget import Needs
+from dkmeans.engine.preparation import normalized
+from dkmeans.kernels import bounds
+from dkmeans.kernels.bounds import Assignment
+from dkmeans.kernels.codebook import Codebook
+from dkmeans.kernels.distance import all_squared_distances, squared_errors
+from dkmeans.kernels.nearest import nearest
+from dkmeans.kernels.sums import Sums, combine, copy_sums, means
+
+
+@dataclass(frozen=True)
+class Totals:
+    """What one assignment of some rows adds up to."""
+
+    sums: Sums
+    sse: float
+
+    def __add__(self, other: "Totals") -> "Totals":
+        return Totals(combine(self.sums, other.sums), self.sse + other.sse)
+
+    def centers(self, current: np.ndarray, spherical: bool) -> np.ndarray:
+        """The best centre of each cluster. One without rows stays where it is."""
+        centers = means(self.sums, current)
+        if spherical:
+            undefined = (self.sums.members == 0) | ~centers.any(axis=1)
+            normalized(centers)[undefined] = current[undefined]
+        return centers
+
+
+def assignment_needs(n_clusters: int, n_features: int, n_runs: int = 1) -> Needs:
+    """The memory that assigning rows to `n_runs` sets of centres takes."""
+    table = 8 * n_runs * n_clusters * (n_features + 2)
+    return Needs(
+        result=2 * table,
+        memo_row=n_runs * bounds.BYTES_PER_ROW,
+        memo_block=2 * table,
+        driver=6 * table,
+        operations=n_runs * n_clusters,
+    )
+
+
+@contextmanager
+def assigned(
+    block: Block, book: Codebook, run: int = 0, margin: float = 0.0
+) -> Iterator[Assignment]:
+    """The block under these centres, reached from where the same `run` last left it."""
+    state = block.memo.pop(("assignment", run), None)
+    if state is None or state.centers.shape != book.centers.shape:
+        state = Assignment(len(block), book)
+    state.update(block.rows, block.weights, book, margin)
+    yield state
+    block.memo["assignment", run] = state
+
+
+def partial_totals(block: Block, books: Sequence[tuple[int, Codebook]]) -> list[Totals]:
+    """The block's totals under each numbered set of centres."""
+    totals = []
+    for run, book in books:
+        with assigned(block, book, run) as state:
+            totals.append(Totals(copy_sums(state.sums), state.sse))
+    return totals
+
+
+def nearest_labels(block: Block, book: Codebook) -> np.ndarray:
+    """Each row's nearest centre."""
+    for key in list(block.memo):
+        if key[0] == "assignment" and (state := block.memo.pop(key, None)) is not None:
+            known = state.labels.copy() if np.array_equal(state.centers, book.centers) else None
+            block.memo[key] = state
+            if known is not None:
+                return known
+    return nearest(block.rows, book).labels
+
+
+def nearest_errors(block: Block, book: Codebook) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's nearest centre, and its unweighted squared distance to it."""
+    labels = nearest_labels(block, book)
+    return labels, squared_errors(block.rows, book.centers, labels)
+
+
+def partial_sse(block: Block, book: Codebook) -> float:
+    """The block's weighted SSE."""
+    return float(block.weigh(nearest_errors(block, book)[1]).sum())
+
+
+def distances(block: Block, book: Codebook) -> np.ndarray:
+    """The (m, k) Euclidean distances."""
+    squared = all_squared_distances(block.rows, book.centers)
+    return np.sqrt(squared, out=squared)

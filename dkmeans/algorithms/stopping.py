@@ -1,0 +1,29 @@
+"""When an iteration has done enough."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+
+@dataclass(frozen=True)
+class StopRule:
+    """A tolerance on the centres' movement or on the objective's fall, and an iteration limit."""
+
+    max_iter: int
+    tol: float
+    criterion: Literal["shift", "sse"] = "sse"
+    variance: float = 1.0  # the mean variance of a feature, which "shift" is relative to
+
+    def is_met(self, history: Sequence[float], shift: float) -> bool:
+        """Whether the last iteration, whose centres moved by `shift` squared, is within `tol`."""
+        if self.tol == 0 or len(history) < 2:
+            return False
+        if self.criterion == "shift":
+            return shift <= self.tol * self.variance
+        return history[-2] - history[-1] <= self.tol * abs(history[-2])
+
+
+def best_position(objectives: Sequence[float]) -> int:
+    """The first of the lowest objectives. Rounding, which chunking changes, decides nothing."""
+    least = min(objectives)
+    return next(i for i, value in enumerate(objectives) if value <= least + 1e-10 * abs(least))

@@ -1,0 +1,141 @@
+"""A chunked array seen as row blocks: the one type that algorithms are written against."""
+
+import operator
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
+from typing import Any, TypeVar
+
+import numpy as np
+
+from dkmeans.engine.block import Block, join
+from dkmeans.engine.budget import Needs, rows_per_block
+from dkmeans.engine.pieces import cut
+from dkmeans.engine.preparation import Preparation
+from dkmeans.engine.runner import Runner, Threads, merge_tree
+from dkmeans.engine.stage import Stage
+
+T = TypeVar("T")
+Merge = Callable[[Any, Any], Any]
+
+
+class Blocks(ABC):
+    """Row blocks in global order. Block functions must be pure, and importable on workers."""
+
+    n_rows: int  # including rows that are skipped as missing
+    n_features: int
+    spans: list[range]  # the global rows that each block was cut from
+    runner: Runner
+    needs: Needs
+    passes = 0  # full passes so far
+
+    @abstractmethod
+    def stage(self, positions: Iterable[int] | None = None) -> Stage:
+        """Begin a graph over the blocks at these positions, by default all."""
+
+    @abstractmethod
+    def prepared(self, preparation: Preparation) -> None:
+        """From now on, see the so far untransformed rows through `preparation`."""
+
+    @abstractmethod
+    def release(self) -> None:
+        """Free what is held, now rather than when the last reference goes."""
+
+    @abstractmethod
+    def _only_block(self) -> Block | None:
+        """On threads: the block, if there is just one and it is in memory."""
+
+    def run(
+        self, stage: Stage, fetch: list[Any], hold: list[Any], watch: list[Any]
+    ) -> tuple[list[Any], list[Any]]:
+        """Run a stage's graph, as `Runner.run` does."""
+        return self.runner.run(stage.graph, fetch, hold, watch)
+
+    def fold(
+        self,
+        step: Callable[..., T],
+        *args: Any,
+        merge: Merge = operator.add,
+        only: Iterable[int] | None = None,
+    ) -> T:
+        """`step(block, *args)` for all blocks (or `only` some), merged pairwise in block order."""
+        self.passes += only is None
+        if self.runner.local and (block := self._only_block()) is not None:
+            return step(block, *args)  # one call needs no scheduler
+        stage = self.stage(only)
+        keys = stage.each(step, args)
+        return self.run(stage, [merge_tree(stage.graph, keys, merge)], [], keys)[0][0]
+
+    def select(
+        self,
+        step: Callable[..., tuple[Block, T]],
+        *args: Any,
+        about: int,
+        merge: Merge = operator.add,
+    ) -> tuple["HeldBlocks", T]:
+        """Fold, where `step` also picks rows, `about` so many in all, that stay on the workers."""
+        self.passes += 1
+        stage = self.stage()
+        keys = stage.each(step, args)
+        threads = sum(worker.threads for worker in self.runner.workers())
+        d = self.n_features
+        wanted = -(-about // rows_per_block(about, 16 * d, d * self.needs.operations, threads))
+        groups = np.array_split(np.arange(len(keys)), min(len(keys), max(1, wanted)))
+        parts = stage.add("part", operator.itemgetter(0), ([key] for key in keys))
+        picked = stage.add("picked", join, ([parts[i] for i in group] for group in groups))
+        summaries = stage.add("summary", _summary, ([key] for key in keys))
+        root = merge_tree(stage.graph, summaries, lambda a, b: (a[0] + b[0], merge(a[1], b[1])))
+        [(n_rows, summary)], held = self.run(stage, [root], picked, summaries)
+        spans = [range(self.spans[g[0]].start, self.spans[g[-1]].stop) for g in groups]
+        return HeldBlocks(held, spans, n_rows, d, self.runner, self.needs), summary
+
+
+class HeldBlocks(Blocks):
+    """Blocks that are all in memory: a selection, or an array of this process."""
+
+    def __init__(
+        self,
+        nodes: list[Any],
+        spans: list[range],
+        n_rows: int,
+        n_features: int,
+        runner: Runner,
+        needs: Needs,
+    ) -> None:
+        self._nodes, self.spans, self.n_rows, self.n_features = nodes, spans, n_rows, n_features
+        self.runner, self.needs = runner, needs
+
+    @classmethod
+    def of(cls, block: Block, operations: int) -> "HeldBlocks":
+        """Valid rows of this process, numbered from 0 and worked on by its own threads."""
+        runner, (n_rows, d) = Threads(), block.rows.shape
+        length = rows_per_block(n_rows, block.rows.strides[0], d * operations // 8, runner.count)
+        spans, nodes = cut(block.rows, length), []
+        for span in spans:
+            part = slice(span.start, span.stop)
+            weights = None if block.weights is None else block.weights[part]
+            nodes.append(runner.place(Block(block.rows[part], weights, span)))
+        return cls(nodes, spans, n_rows, d, runner, Needs(operations=operations))
+
+    def stage(self, positions: Iterable[int] | None = None) -> Stage:
+        positions = range(len(self._nodes)) if positions is None else positions
+        return Stage(blocks={i: self._nodes[i] for i in positions})
+
+    def _only_block(self) -> Block | None:
+        return self._nodes[0].value if len(self._nodes) == 1 else None
+
+    def prepared(self, preparation: Preparation) -> None:
+        for i in range(len(self._nodes)):  # one at a time, or old and new would all be held
+            stage = self.stage([i])
+            [self._nodes[i]] = self.run(stage, [], stage.each(preparation.transform, ()), [])[1]
+
+    def release(self) -> None:
+        self._nodes = []
+
+
+def _summary(result: tuple[Block, T]) -> tuple[int, T]:
+    return len(result[0]), result[1]
+
+
+def pairwise(first: Any, second: Any) -> tuple[Any, ...]:
+    """A merge for results that are tuples or lists of things that add."""
+    return tuple(a + b for a, b in zip(first, second, strict=True))

@@ -1,0 +1,169 @@
+"""Turn a memory limit into a block size, a thread count and a cache."""
+
+from bisect import bisect_right
+from dataclasses import dataclass
+from itertools import accumulate
+from math import ceil, log
+
+import numpy as np
+from dask.utils import format_bytes, parse_bytes
+
+from dkmeans.engine.machine import free_memory
+from dkmeans.engine.pieces import cut
+from dkmeans.engine.preparation import Preparation, working_dtype
+from dkmeans.engine.runner import FAN_IN, Runner, Worker
+from dkmeans.engine.source import Source
+from dkmeans.errors import InputError
+
+_BLOCK_BYTES = 32 << 20  # large enough to hide a task's overhead, small enough to balance
+_SENT_BLOCK_BYTES = 8 << 20  # Dask warns of a graph over 10 MB
+_SMALLEST_BLOCK_BYTES = 1 << 16
+_TASK_OPERATIONS = 2e7  # about half a millisecond; less is not worth a task of its own
+_BLOCKS_PER_THREAD = 3
+_CACHE_SHARE = 0.85  # the rest is left to the allocator's fragmentation
+
+
+@dataclass(frozen=True)
+class Needs:
+    """What an algorithm's block functions take, in bytes, besides the rows themselves."""
+
+    result: int = 0  # one block's result
+    scratch_row: int = 40  # for each row, while a block function runs
+    memo_row: int = 0  # for each row, between passes
+    memo_block: int = 0  # for each block, between passes
+    held: int = 0  # selected sets and the like, on the workers
+    driver: int = 0  # arrays of the calling process
+    operations: int = 1  # not bytes: arithmetic for each value, such as the number of centres
+    passes_again: bool = True  # if not, nothing is worth caching
+
+    def memo(self, n_rows: int) -> int:
+        """The memo of a block of so many rows."""
+        return self.memo_block + n_rows * self.memo_row
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How a source is worked through."""
+
+    spans: list[range]
+    threads: int  # tasks at a time, in all
+    n_cached: int  # the first so many blocks stay in memory
+    keeps_memos: bool  # whether blocks that are read again still keep their memo
+
+
+def parse_size(value: int | float | str, name: str) -> int:
+    """Bytes from a number or a text such as "2GB"."""
+    try:
+        size = 0 if isinstance(value, bool) else parse_bytes(value)
+    except (ValueError, TypeError, AttributeError, OverflowError):
+        size = 0
+    if size <= 1:  # Dask reads a bare unit such as "" or "B" as one of it
+        raise InputError(
+            f'{name} must be a number of bytes or a size such as "2GB", not {value!r}.'
+        )
+    return size
+
+
+def resolve_limit(memory_limit: int | str) -> int:
+    """`memory_limit` in bytes; "auto" is half of what is free in this process's allocation."""
+    return (
+        free_memory() // 2 if memory_limit == "auto" else parse_size(memory_limit, "memory_limit")
+    )
+
+
+def rows_per_block(n_rows: int, row_bytes: int, row_operations: int, threads: int) -> int:
+    """A block length that keeps all threads busy with tasks worth their overhead."""
+    worthwhile = int(n_rows * (row_operations + 200) / _TASK_OPERATIONS)
+    rounds = max(
+        min(_BLOCKS_PER_THREAD, worthwhile // threads),
+        n_rows * row_bytes // (_BLOCK_BYTES * threads) + 1,
+    )
+    count = threads * rounds if worthwhile >= threads else ceil(n_rows * row_bytes / _BLOCK_BYTES)
+    return max(1, ceil(n_rows / max(1, count)))
+
+
+class Budget:
+    """The memory arithmetic of one source under one algorithm."""
+
+    def __init__(
+        self, source: Source, preparation: Preparation, needs: Needs, limit: int, runner: Runner
+    ) -> None:
+        self._source, self._needs, self._limit, self._local = source, needs, limit, runner.local
+        d, dtype = int(source.shape[1]), working_dtype(source.dtype)
+        in_memory = isinstance(source, np.ndarray)
+        as_it_is = dtype == source.dtype and not (
+            preparation.transforms or preparation.skip_missing
+        )
+        self._sent = in_memory and not runner.local
+        self.row_bytes = d * (8 if preparation.transforms else dtype.itemsize)
+        if (
+            isinstance(source, np.ndarray)
+            and runner.local
+            and as_it_is
+            and source.flags.c_contiguous
+        ):
+            self._kept_row = self._loading_row = 0  # blocks are views of the caller's array
+        else:
+            # Stored and decoded bytes, the block they are copied into, and any converted copy.
+            read = 0 if in_memory else 3 * d * source.dtype.itemsize
+            self._loading_row = 16 + read + (0 if as_it_is else 2 * self.row_bytes)
+            self._kept_row = self.row_bytes + (16 if preparation.skip_missing else 8)
+
+    def plan(self, workers: list[Worker], spans: list[range] | None = None) -> Plan:
+        """The best plan that fits, with these spans if given."""
+        threads = sum(worker.threads for worker in workers)
+        spans = spans or self._spans(workers, threads)
+        longest = max(map(len, spans))
+        if self._local:
+            while threads > 1 and self._room(workers[0], threads, longest, len(spans)) < 0:
+                threads -= 1
+            room = self._room(workers[0], threads, longest, len(spans))
+            if room < 0:
+                raise InputError(self._too_small(longest, self._limit - room))
+        else:
+            rooms = (self._room(worker, worker.threads, longest, len(spans)) for worker in workers)
+            room = sum(max(0, room) for room in rooms) - self._needs.held
+        if not self._needs.passes_again:
+            return Plan(spans, threads, 0, False)
+        room = int(room * _CACHE_SHARE)
+        memos = [self._needs.memo(len(span)) for span in spans]
+        keeps_memos = self._local and sum(memos) <= room * 0.75
+        if keeps_memos:
+            room, memos = room - sum(memos), [0] * len(spans)
+        costs = (len(span) * self._kept_row + memo for span, memo in zip(spans, memos, strict=True))
+        return Plan(spans, threads, bisect_right(list(accumulate(costs)), room), keeps_memos)
+
+    def _spans(self, workers: list[Worker], threads: int) -> list[range]:
+        n_rows, d = map(int, self._source.shape)
+        rows = rows_per_block(n_rows, self.row_bytes, d * self._needs.operations, threads)
+        if self._sent:
+            rows = min(rows, max(1, _SENT_BLOCK_BYTES // max(8, d * self._source.dtype.itemsize)))
+        fewest = max(1, _SMALLEST_BLOCK_BYTES // self.row_bytes)
+
+        def comfortable(worker: Worker) -> bool:
+            count = ceil(n_rows / rows)
+            idle, busy = (self._room(worker, worker.threads, m, count) for m in (0, rows))
+            return busy >= idle / 2 and (busy >= 0 or not self._local)
+
+        while rows > fewest and not all(comfortable(w) for w in workers if w.memory != 0):
+            rows = max(fewest, rows // 2)
+        return cut(self._source, rows)
+
+    def _room(self, worker: Worker, threads: int, block_rows: int, n_blocks: int) -> int:
+        """Bytes left in a worker that runs so many tasks at once."""
+        needs = self._needs
+        task = block_rows * (self._loading_row + needs.scratch_row) + needs.memo(block_rows)
+        unmerged = min(n_blocks, (FAN_IN - 1) * ceil(log(max(n_blocks, 2), FAN_IN))) + 1
+        room = self._limit - needs.held - needs.driver if worker.memory is None else worker.memory
+        return room - min(threads, n_blocks) * (task + needs.result) - unmerged * needs.result
+
+    def _too_small(self, block_rows: int, needed: int) -> str:
+        advice = ["raise the limit"]
+        if self._needs.held > needed / 4:
+            advice.append(f"lower working_set ({format_bytes(self._needs.held)} of that)")
+        if block_rows * self._loading_row > max(needed / 4, 8 * _SMALLEST_BLOCK_BYTES):
+            advice.append(f"store the data in chunks of fewer than {block_rows:,} rows")
+        return (
+            f"The memory limit leaves {format_bytes(self._limit)} for the work, but this job needs "
+            f"{format_bytes(needed)}: {', or '.join(advice)}."
+        )

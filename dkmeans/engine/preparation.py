@@ -1,0 +1,120 @@
+"""From rows as they were read to a valid block in the coordinates that are clustered."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dkmeans.engine.block import Block
+from dkmeans.errors import CellError
+
+# Squares of these, times weights, summed over any number of rows and features, stay finite.
+LARGEST_VALUE = 1e120
+_LARGEST_WEIGHT = 1e40
+
+
+def working_dtype(dtype: np.dtype) -> np.dtype:
+    """float32 if that holds every value of `dtype` exactly, else float64."""
+    return np.dtype(np.float32 if np.can_cast(dtype, np.float32) else np.float64)
+
+
+@dataclass(frozen=True, eq=False)
+class Preparation:
+    """Which rows take part, and in which coordinates: (x - shift) / scale, then unit length."""
+
+    skip_missing: bool = False
+    shift: np.ndarray | None = None  # given together with `scale`
+    scale: np.ndarray | None = None
+    unit_length: bool = False
+
+    @property
+    def transforms(self) -> bool:
+        """Whether rows change their coordinates, and so become float64."""
+        return self.scale is not None or self.unit_length
+
+    def load(
+        self, span: range, rows: np.ndarray, weights: np.ndarray | None, tags: np.ndarray | None
+    ) -> Block:
+        """Check and convert what was read."""
+        may_be_missing = rows.dtype.kind not in "biu"
+        rows = np.ascontiguousarray(rows, working_dtype(rows.dtype))
+        if weights is not None:
+            weights = np.ascontiguousarray(weights, np.float64)
+        block = Block(rows, weights, span, tags=tags)
+        if may_be_missing and not _in_range(rows, -LARGEST_VALUE, LARGEST_VALUE):
+            block = self._without_missing(block)
+        if block.weights is not None and not _in_range(block.weights, 0, _LARGEST_WEIGHT):
+            block = self._without_missing_weights(block, block.weights)
+        return self.transform(block)
+
+    def transform(self, block: Block) -> Block:
+        """A valid block in the new coordinates."""
+        if not self.transforms:
+            return block
+        block = block.with_rows(self.forward(block.rows))
+        if self.unit_length and not (pointing := block.rows.any(axis=1)).all():
+            if not self.skip_missing:
+                raise CellError(
+                    int(block.ids[pointing.argmin()]),
+                    None,
+                    "a row of zeros has no direction, so no cosine distance. Remove it, or give "
+                    'such rows label -1 with missing="skip" (--missing skip).',
+                )
+            block = block.take(np.flatnonzero(pointing))
+        return block
+
+    def forward(self, points: np.ndarray) -> np.ndarray:
+        """A float64 copy of points, in the new coordinates."""
+        points = np.array(points, np.float64, order="C")
+        if self.scale is not None:
+            points -= self.shift
+            points /= self.scale
+        return normalized(points) if self.unit_length else points
+
+    def backward(self, points: np.ndarray) -> np.ndarray:
+        """Points in the original units."""
+        return points if self.scale is None else points * self.scale + self.shift
+
+    def _without_missing(self, block: Block) -> Block:
+        if self.skip_missing:
+            block = block.take(np.flatnonzero(np.isfinite(block.rows).all(axis=1)))
+        limit = min(LARGEST_VALUE, float(np.finfo(block.rows.dtype).max))
+        if _in_range(block.rows, -limit, limit):
+            return block
+        row, column = divmod(int((np.abs(block.rows) <= limit).argmin()), block.rows.shape[1])
+        value = block.rows[row, column]
+        if np.isfinite(value):
+            problem = (
+                f"{value:g} is too large to square and sum; the limit is {limit:g}. Rescale it."
+            )
+        else:
+            problem = (
+                f"the value is {'missing (NaN)' if np.isnan(value) else 'infinity'}. Fill it in, "
+                'or give such rows label -1 with missing="skip" (--missing skip).'
+            )
+        raise CellError(int(block.ids[row]), column, problem)
+
+    def _without_missing_weights(self, block: Block, weights: np.ndarray) -> Block:
+        missing = np.isnan(weights) & self.skip_missing
+        valid = missing | ((weights >= 0) & (weights <= _LARGEST_WEIGHT))
+        if not valid.all():
+            row = int(valid.argmin())
+            raise CellError(
+                int(block.ids[row]),
+                None,
+                f"its weight is {weights[row]:g}. Weights must be numbers from 0 to "
+                f"{_LARGEST_WEIGHT:g}, never negative or missing.",
+            )
+        return block.take(np.flatnonzero(~missing))
+
+
+def normalized(points: np.ndarray) -> np.ndarray:
+    """Scale float64 points to unit length, in place. Zeros stay zeros."""
+    lengths = np.sqrt(np.einsum("ij,ij->i", points, points))
+    lengths[lengths == 0] = 1
+    points /= lengths[:, None]
+    return points
+
+
+def _in_range(values: np.ndarray, low: float, high: float) -> bool:
+    """False also if any value is NaN."""
+    return not values.size or low <= float(values.min()) <= float(values.max()) <= high

@@ -1,0 +1,151 @@
+"""The blocks of a source, cached as far as memory allows."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from dask.task_spec import DataNode, Task, TaskRef
+
+from dkmeans.engine.block import Block
+from dkmeans.engine.blocks import Blocks
+from dkmeans.engine.budget import Budget, Needs
+from dkmeans.engine.pieces import Pieces
+from dkmeans.engine.preparation import Preparation
+from dkmeans.engine.runner import Threads, current_runner, unique_name
+from dkmeans.engine.source import Source
+from dkmeans.engine.stage import Stage
+
+
+class SourceBlocks(Blocks):
+    """The blocks of a source: those that fit stay in memory, and the rest are read again."""
+
+    def __init__(
+        self,
+        rows: Source,
+        weights: Source | None = None,
+        tags: Source | None = None,
+        *,
+        preparation: Preparation,
+        needs: Needs,
+        memory_limit: int,
+    ) -> None:
+        self.n_rows, self.n_features = map(int, rows.shape)
+        self.runner, self.needs, self.spans = current_runner(), needs, []
+        self._sources, self._memory_limit = (rows, weights, tags), memory_limit
+        self._pieces = [None if s is None else Pieces(s, self.runner) for s in self._sources]
+        self.prepared(preparation)
+
+    def prepared(self, preparation: Preparation) -> None:
+        self._preparation = preparation
+        rows, limit = self._sources[0], self._memory_limit
+        self._budget = Budget(rows, preparation, self.needs, limit, self.runner)
+        self._plan_for(self.spans if not self.runner.local else [])
+
+    def _plan_for(self, spans: list[range]) -> None:
+        workers = self.runner.workers()
+        self._planned_for = {worker.name for worker in workers}
+        self._plan = self._budget.plan(workers, spans)
+        self.spans = self._plan.spans
+        self._cached: dict[int, Any] = {}
+        self._memos: dict[int, dict[Any, Any]] = {}
+        if isinstance(self.runner, Threads):
+            self.runner.count = self._plan.threads
+
+    def stage(self, positions: Iterable[int] | None = None) -> Stage:
+        if positions is None:
+            positions = range(len(self.spans))
+            if any(worker.name not in self._planned_for for worker in self.runner.workers()):
+                self._plan_for(self.spans)  # tasks follow their data, so spread it out anew
+        stage, name = Stage(), unique_name("block")
+        stage.blocks = {i: self._cached.get(i) for i in positions}
+        unread = [i for i, node in stage.blocks.items() if node is None]
+        for i, parts in zip(unread, self._parts(unread, self._pieces, stage), strict=True):
+            memo = self._memos.setdefault(i, {}) if self._plan.keeps_memos else None
+            extras = DataNode(None, memo), self.needs.memo(len(self.spans[i]))
+            if i < self._plan.n_cached:
+                stage.graph[name, i] = Task((name, i), _load, *parts, *extras)
+                stage.blocks[i], stage.to_cache[i] = TaskRef((name, i)), (name, i)
+            else:
+                stage.blocks[i] = Task(None, _load, *parts, *extras)
+        return stage
+
+    def _parts(
+        self, positions: list[int], pieces: list[Any], stage: Stage
+    ) -> list[tuple[Any, ...]]:
+        """For each block, the arguments of `_load`."""
+        spans = [self.spans[i] for i in positions]
+        if not spans:
+            return []
+        columns = [
+            [None] * len(spans) if p is None else p.nodes(spans, stage.graph) for p in pieces
+        ]
+        preparation = stage.share(self._preparation)
+        return [(preparation, *parts) for parts in zip(spans, *columns, strict=True)]
+
+    def run(
+        self, stage: Stage, fetch: list[Any], hold: list[Any], watch: list[Any]
+    ) -> tuple[list[Any], list[Any]]:
+        values, held = super().run(stage, fetch, [*hold, *stage.to_cache.values()], watch)
+        self._cached.update(zip(stage.to_cache, held[len(hold) :], strict=True))
+        return values, held[: len(hold)]
+
+    def _only_block(self) -> Block | None:
+        return self._cached[0].value if len(self.spans) == len(self._cached) == 1 else None
+
+    def map(self, step: Callable[..., np.ndarray], *args: Any, like: np.ndarray) -> da.Array:
+        """Lazy per-row output of `step(block, *args)`, independent of anything held.
+
+        `like` is the output for one skipped row, such as `np.int32(-1)`; it gives dtype and shape.
+        """
+        stage, positions = Stage(), list(range(len(self.spans)))
+        pieces = [None if source is None else Pieces(source) for source in self._sources]
+        for i, parts in enumerate(self._parts(positions, pieces, stage)):
+            stage.blocks[i] = Task(None, _load, *parts, None, 0)
+        [(name, *_), *_] = stage.each(_every_row, (like, step, *args), *(0 for _ in like.shape))
+        chunks = (tuple(map(len, self.spans)), *((extent,) for extent in like.shape))
+        return da.Array(stage.graph, name, chunks, meta=np.empty((0,) * len(chunks), like.dtype))
+
+    def collect(self, step: Callable[..., np.ndarray], *args: Any, like: np.ndarray) -> np.ndarray:
+        """As `map`, but computed now and from what is held. Only for input that is in memory."""
+        out = np.empty((self.n_rows, *like.shape), like.dtype)
+        if self.runner.local:
+            self.fold(_fill, out, like, step, *args)
+            self.passes -= 1
+            return out
+        stage = self.stage()
+        keys = stage.each(_every_row, (like, step, *args))
+        return np.concatenate(self.run(stage, keys, [], [])[0], out=out)
+
+    def release(self) -> None:
+        self._cached, self._memos, self._pieces = {}, {}, []
+
+
+def _load(
+    preparation: Preparation,
+    span: range,
+    rows: np.ndarray,
+    weights: np.ndarray | None,
+    tags: np.ndarray | None,
+    memo: dict[Any, Any] | None,
+    memo_bytes: int,
+) -> Block:
+    block = preparation.load(span, rows, weights, tags)
+    return replace(block, memo={} if memo is None else memo, memo_bytes=memo_bytes)
+
+
+def _every_row(
+    block: Block, like: np.ndarray, step: Callable[..., np.ndarray], *args: Any
+) -> np.ndarray:
+    values = step(block, *args)
+    if block.picks is None:
+        return values.astype(like.dtype, copy=False)
+    out = np.full((len(block.span), *like.shape), like)
+    out[block.picks - block.span.start] = values
+    return out
+
+
+def _fill(block: Block, out: np.ndarray, *args: Any) -> int:
+    out[block.span.start : block.span.stop] = _every_row(block, *args)
+    return len(block)

@@ -1,0 +1,123 @@
+"""The `KMeans` estimator."""
+
+from typing import Any, Literal
+
+from dkmeans.algorithms.lloyd import best_of, lloyd
+from dkmeans.algorithms.problem import Clustering, Problem
+from dkmeans.algorithms.stopping import StopRule
+from dkmeans.estimators.clusterer import Clusterer
+from dkmeans.estimators.parameters import check_choice
+
+
+class KMeans(Clusterer):
+    """K-means clustering of data of any size, on threads or on the active Dask cluster.
+
+    Parameters
+    ----------
+    n_clusters : int, default 8
+    algorithm : {"auto", "lloyd", "hartigan"}, default "auto"
+        "auto" searches a sample for a good optimum, then refines it on all rows in a few reads.
+        The others are the textbook iterations.
+    init : str, array of shape (n_clusters, n_features) or fitted model, default "k-means||"
+        Or "k-means++", "random", "random-partition", "furthest-first", "hartigan-wong", "first".
+        Given centres keep their numbers and are only refined.
+    oversampling_factor : float, default 2
+        k-means|| draws this factor times `n_clusters` candidates a round.
+    init_max_iter : int, optional
+        The rounds of k-means||; 5 if not given.
+    n_init : int, default 1
+        Restarts. They share each read of the data, and the best is kept.
+    max_iter : int, default 300
+    tol : float, default 1e-4
+        0 runs until no label changes.
+    criterion : {"auto", "shift", "sse"}, default "auto"
+        What `tol` bounds: the centres' squared movement relative to the variance (the default for
+        "lloyd"), or the relative fall of SSE (the default otherwise).
+    effort : float, default 1
+        How much work "auto" spends searching for a better optimum. 0 is no search.
+    metric : {"euclidean", "cosine"}, default "euclidean"
+        Under "cosine", rows and centres are scaled to unit length (spherical k-means).
+    standardize : bool, default False
+        Scale features to unit variance. Centres are reported in the original units.
+    missing : {"error", "skip"}, default "error"
+        Under "skip", rows with NaN or infinity get label -1.
+    memory_limit : int or str, default "auto"
+        What dkmeans may add to this process, in bytes or as "2GB"; "auto" is half of what is free.
+        On a cluster the workers' own limits apply. It never changes the result.
+    working_set : int or str, default "256MiB"
+        The most that "auto" holds as its sample, or as its band.
+    checkpoint : path or URL, optional
+        Where to save progress, and resume from.
+    random_state : int, RandomState or Generator, optional
+    verbose : int, default 0
+        If not 0, write each step to standard error.
+
+    Attributes
+    ----------
+    cluster_centers_ : float64 array of shape (n_clusters, n_features)
+    labels_ : int32 array, lazy for chunked input and labelled for xarray input
+    inertia_ : float
+        The weighted SSE of the returned centres over all rows, after any scaling.
+    cluster_sizes_ : int64 array of shape (n_clusters,)
+        Rows in each cluster, whatever their weight.
+    n_iter_, n_passes_, n_skipped_ : int
+        Iterations, full passes over the data, and rows left out under `missing="skip"`.
+    converged_ : bool
+    stop_reason_ : {"fixed-point", "tol", "max-iter"}
+    history_ : array
+        The SSE over all rows at the start and after each iteration.
+    n_features_in_, feature_names_in_
+    """
+
+    def __init__(
+        self,
+        n_clusters: int = 8,
+        *,
+        algorithm: Literal["auto", "lloyd", "hartigan"] = "auto",
+        init: Any = "k-means||",
+        oversampling_factor: float = 2,
+        init_max_iter: int | None = None,
+        n_init: int = 1,
+        max_iter: int = 300,
+        tol: float = 1e-4,
+        criterion: Literal["auto", "shift", "sse"] = "auto",
+        effort: float = 1,
+        metric: Literal["euclidean", "cosine"] = "euclidean",
+        standardize: bool = False,
+        missing: Literal["error", "skip"] = "error",
+        memory_limit: int | str = "auto",
+        working_set: int | str = "256MiB",
+        checkpoint: Any = None,
+        random_state: Any = None,
+        verbose: int = 0,
+    ) -> None:
+        self.n_clusters = n_clusters
+        self.algorithm = algorithm
+        self.init = init
+        self.oversampling_factor = oversampling_factor
+        self.init_max_iter = init_max_iter
+        self.n_init = n_init
+        self.max_iter = max_iter
+        self.tol = tol
+        self.criterion = criterion
+        self.effort = effort
+        self.metric = metric
+        self.standardize = standardize
+        self.missing = missing
+        self.memory_limit = memory_limit
+        self.working_set = working_set
+        self.checkpoint = checkpoint
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def _check_parameters(self) -> None:
+        super()._check_parameters()
+        check_choice("algorithm", self.algorithm, ("auto", "lloyd", "hartigan"))
+        check_choice("criterion", self.criterion, ("auto", "shift", "sse"))
+
+    def _solve(self, problem: Problem) -> Clustering:
+        criterion = self.criterion
+        if criterion == "auto":
+            criterion = "shift" if self.algorithm == "lloyd" else "sse"
+        stop = StopRule(self.max_iter, self.tol, criterion, problem.variance)
+        return best_of(lloyd(problem, self._starts(problem), stop))

@@ -1,0 +1,68 @@
+"""How kernels are compiled: without the GIL, once, and safely beside other processes.
+
+Numba's cache does not notice an edit to a callee in another file: run `make clean` after one.
+"""
+
+import logging
+import threading
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numba
+from filelock import FileLock
+from numba.core import event
+
+_LOCK_SECONDS = 120  # a stuck neighbour delays us, but does not stop us
+_log = logging.getLogger("dkmeans")
+_compiling = threading.RLock()
+
+# Without Numba's runtime a kernel cannot allocate, and pays no atomic reference counts on
+# arrays that threads share. Callers pass outputs and scratch in.
+_OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False}
+
+
+class _Notice(event.Listener):
+    """Says once that the wait is compilation."""
+
+    said = False
+
+    def on_start(self, _: event.Event) -> None:
+        if not _Notice.said:
+            _Notice.said = True
+            _log.info("Compiling kernels for this processor; later runs reuse them.")
+
+    def on_end(self, _: event.Event) -> None:
+        """Nothing is said afterwards."""
+
+
+def inline(function: Callable[..., Any]) -> Any:
+    """Compile a helper that only kernels call."""
+    return numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile an entry point on first use, and cache it if any cache folder is writable."""
+    try:
+        dispatcher = numba.njit(cache=True, **_OPTIONS)(function)
+    except RuntimeError:
+        dispatcher = numba.njit(**_OPTIONS)(function)
+    unguarded = dispatcher.compile
+    folder = dispatcher.stats.cache_path
+
+    def compile_alone(signature: Any) -> Any:
+        # Numba's cache index has no lock, so two workers could record one file for two signatures.
+        with _compiling, event.install_listener("numba:compile", _Notice()):
+            if folder is None:
+                return unguarded(signature)
+            lock = FileLock(Path(folder, f"{function.__name__}.lock"))
+            with suppress(OSError, NotImplementedError):
+                lock.acquire(timeout=_LOCK_SECONDS)
+            try:
+                return unguarded(signature)
+            finally:
+                lock.release()
+
+    dispatcher.compile = compile_alone
+    return dispatcher

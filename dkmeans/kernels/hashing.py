@@ -1,0 +1,51 @@
+"""Random numbers as a hash of (seed, purpose, global row number), so chunking changes none."""
+
+import hashlib
+
+import numpy as np
+
+from dkmeans.kernels.compiling import inline, kernel
+from dkmeans.kernels.distance import frozen
+
+
+def stream(seed: int, *purpose: str | int) -> int:
+    """A 63-bit seed of its own for each purpose."""
+    text = "/".join(str(part) for part in (seed, *purpose))
+    return int.from_bytes(hashlib.blake2b(text.encode(), digest_size=8).digest(), "little") >> 1
+
+
+def uniform(seed: int, ids: np.ndarray) -> np.ndarray:
+    """One number in (0, 1) for each int64 id. `seed` comes from `stream`."""
+    out = np.empty(len(ids))
+    _uniform(seed, frozen(ids), out)
+    return out
+
+
+def chosen(seed: int, span: range, share: float) -> np.ndarray:
+    """The ids in `span` whose number from `uniform` is below `share`."""
+    out = np.empty(len(span) + 1, np.int64)
+    return out[: _chosen(seed, span.start, span.stop, share, out)].copy()
+
+
+@inline
+def uniform_at(seed: int, row: int) -> float:
+    """Output number `row` of SplitMix64 (Steele, Lea and Flood, 2014)."""
+    z = np.uint64(seed) + (np.uint64(row) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
+    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return (np.int64((z ^ (z >> np.uint64(31))) >> np.uint64(12)) + 0.5) * 2.0**-52
+
+
+@kernel
+def _uniform(seed: int, ids: np.ndarray, out: np.ndarray) -> None:
+    for i in range(len(ids)):
+        out[i] = uniform_at(seed, ids[i])
+
+
+@kernel
+def _chosen(seed: int, start: int, stop: int, share: float, out: np.ndarray) -> int:
+    count = np.uintp(0)
+    for row in range(start, stop):
+        out[count] = row
+        count += np.uintp(uniform_at(seed, row) < share)
+    return np.intp(count)
