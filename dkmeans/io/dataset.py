@@ -1,6 +1,7 @@
 """Opened data: its rows, what its features are called, and the way back for per-row results."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,7 +9,9 @@ import dask.array as da
 import numpy as np
 
 from dkmeans.engine.source import Source
-from dkmeans.errors import CellError
+from dkmeans.errors import CellError, InputError
+
+MOST_FEATURES = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -40,6 +43,14 @@ class Dataset(ABC):
     def fingerprint(self) -> str | None:
         """A digest that changes when the data does, or None if only a full read could tell."""
 
+    def without(self, names: Sequence[str]) -> "Dataset":  # noqa: ARG002
+        """The same rows, with these columns no longer among the features taken by default."""
+        return self
+
+    def within(self, memory_limit: int | None) -> "Dataset":  # noqa: ARG002
+        """The same data, staged if need be so that `rows` can be read in so many bytes."""
+        return self
+
     def wrap(self, result: np.ndarray | da.Array, name: str) -> Any:
         """Give a result of shape (n_rows,) or (n_rows, m) the form of the input."""
         return result
@@ -47,3 +58,27 @@ class Dataset(ABC):
     def locate(self, error: CellError) -> str:
         """The error's message, with its place in the source's own terms."""
         return f"{self.description}, {error}"
+
+
+def check_shape(shape: tuple[int, ...], description: str) -> None:
+    """Refuse data without rows or features, or with too many features."""
+    # scikit-learn's checks, and programs written against it, look for this wording.
+    for extent, what in zip(shape, ("sample(s)", "feature(s)"), strict=True):
+        if extent == 0:
+            raise InputError(
+                f"{description} has 0 {what} (shape={shape}) while a minimum of 1 is required."
+            )
+    if shape[1] > MOST_FEATURES:
+        raise InputError(
+            f"{description} has {shape[1]:,} features, and the limit is {MOST_FEATURES:,}. If "
+            "rows and features are swapped, transpose it or choose other feature_dims."
+        )
+
+
+def check_width(n_features: int, schema: Schema, description: str) -> None:
+    """Refuse data with another number of features than a model has."""
+    if n_features != schema.n_features:
+        raise InputError(
+            f"{description} has {n_features} features, but the model is expecting "
+            f"{schema.n_features} features as input. Give it the features that it was fitted on."
+        )

@@ -1,0 +1,22 @@
+"""Everything that decides how a source is opened."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from dkmeans.io.dataset import Schema
+
+
+@dataclass(frozen=True)
+class Options:
+    """The arguments of `open_data`, and what the caller of the data knows besides."""
+
+    columns: tuple[Any, ...] | None = None
+    feature_dims: tuple[str, ...] | None = None
+    nodata: tuple[float, ...] = ()
+    storage_options: dict[str, Any] | None = field(default=None, repr=False)
+    scratch: str | None = None
+    strict_chunks: bool = False
+    text: dict[str, Any] = field(default_factory=dict)  # how a CSV file is spelled
+    schema: Schema | None = None  # the features to find, when a fitted model is applied
+    exclude: tuple[str, ...] = ()  # weights, classes and kept columns, which are no features
+    memory_limit: int | None = None  # bytes that staging may use
