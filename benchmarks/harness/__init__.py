@@ -1,0 +1,1 @@
+"""What benchmarks share: options, data, timing, independent checks and tables."""
