@@ -43,7 +43,7 @@ class Dataset(ABC):
     def fingerprint(self) -> str | None:
         """A digest that changes when the data does, or None if only a full read could tell."""
 
-    def without(self, names: Sequence[str]) -> "Dataset":  # noqa: ARG002
+    def excluding(self, names: Sequence[str]) -> "Dataset":  # noqa: ARG002
         """The same rows, with these columns no longer among the features taken by default."""
         return self
 
@@ -79,6 +79,6 @@ def check_width(n_features: int, schema: Schema, description: str) -> None:
     """Refuse data with another number of features than a model has."""
     if n_features != schema.n_features:
         raise InputError(
-            f"{description} has {n_features} features, but the model is expecting "
-            f"{schema.n_features} features as input. Give it the features that it was fitted on."
+            f"{description} has {n_features} features, but dkmeans is expecting "
+            f"{schema.n_features} features as input: those that the model was fitted on."
         )

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+from dkmeans.errors import InputError
 from dkmeans.io.dataset import Schema
 
 
@@ -14,9 +15,16 @@ class Options:
     feature_dims: tuple[str, ...] | None = None
     nodata: tuple[float, ...] = ()
     storage_options: dict[str, Any] | None = field(default=None, repr=False)
-    scratch: str | None = None
+    scratch: Any = None
     strict_chunks: bool = False
     text: dict[str, Any] = field(default_factory=dict)  # how a CSV file is spelled
     schema: Schema | None = None  # the features to find, when a fitted model is applied
     exclude: tuple[str, ...] = ()  # weights, classes and kept columns, which are no features
     memory_limit: int | None = None  # bytes that staging may use
+
+    def refuse(self, what: str, *names: str) -> None:
+        """Refuse these options if they were given, as they mean nothing for such data."""
+        for name in names:
+            if value := getattr(self, name):
+                given = next(iter(value)) if name == "text" else name
+                raise InputError(f"The option {given} does not apply to {what}. Leave it out.")

@@ -1,6 +1,7 @@
 """Temporary folders that last as long as something in this process refers to them."""
 
 import os
+import shutil
 import tempfile
 import uuid
 import weakref
@@ -8,6 +9,7 @@ from contextlib import suppress
 from typing import Any
 
 from dask.task_spec import Task
+from dask.utils import format_bytes
 
 from dkmeans.engine.runner import current_runner, unique_name
 from dkmeans.errors import InputError
@@ -21,9 +23,7 @@ class Scratch:
     as a worker's, only names the folder.
     """
 
-    def __init__(
-        self, parent: Any = None, storage_options: dict[str, Any] | None = None
-    ) -> None:
+    def __init__(self, parent: Any = None, storage_options: dict[str, Any] | None = None) -> None:
         parent = Location.of(parent or tempfile.gettempdir(), storage_options)
         self.location = parent / f"dkmeans-scratch-{uuid.uuid4().hex}"
         try:
@@ -36,6 +36,14 @@ class Scratch:
                 f"Cannot write scratch files in {parent} ({redact(str(error))}). Name another "
                 "place with scratch= (--scratch)."
             ) from None
+
+    def check_space(self, size: int) -> None:
+        """Refuse at once what a local disk could not hold."""
+        if self.location.is_local and (free := shutil.disk_usage(self.location.url).free) < size:
+            raise InputError(
+                f"Staging the input needs {format_bytes(size)}, but {self.location} has only "
+                f"{format_bytes(free)} free. Name another place with scratch= (--scratch)."
+            )
 
     def check_shared(self) -> None:
         """Refuse a folder that the active cluster's workers do not see."""
