@@ -153,9 +153,13 @@ class Estimator(BaseEstimator, ABC):
         limit = resolve_limit(self.memory_limit)
         return as_dataset(X, schema=schema, exclude=column_names(*per_row), memory_limit=limit)
 
+    def _matching(self, X: Any, *per_row: Any) -> Dataset:
+        """Data with the fitted features."""
+        return self._open(X, self._fitted.schema, *per_row)
+
     def _reopen(self, X: Any, needs: Needs, sample_weight: Any = None) -> tuple[Dataset, Any]:
         """Data with the fitted features, and a context that gives its blocks, prepared alike."""
-        data = self._open(X, self._fitted.schema, sample_weight)
+        data = self._matching(X, sample_weight)
         preparation = replace(self._fitted.preparation, skip_missing=self.missing == "skip")
         return data, blocks_of(
             data,
