@@ -36,6 +36,12 @@ class Totals:
         return centers
 
 
+@dataclass(frozen=True)
+class _Labelled:
+    centers: np.ndarray
+    labels: np.ndarray
+
+
 def assignment_needs(n_clusters: int, n_features: int, n_runs: int = 1) -> Needs:
     """The memory that assigning rows to `n_runs` sets of centres takes."""
     table = 8 * n_runs * n_clusters * (n_features + 2)
@@ -68,6 +74,11 @@ def partial_totals(block: Block, books: Sequence[tuple[int, Codebook]]) -> list[
         with assigned(block, book, run) as state:
             totals.append(Totals(copy_sums(state.sums), state.sse))
     return totals
+
+
+def remember_labels(block: Block, book: Codebook, labels: np.ndarray) -> None:
+    """Spare `nearest_labels` its search, should these centres be the last."""
+    block.memo["assignment", "labels"] = _Labelled(book.centers, labels)
 
 
 def nearest_labels(block: Block, book: Codebook) -> np.ndarray:

@@ -80,7 +80,7 @@ def _update(problem: Problem, run: Run, totals: Totals, stop: StopRule) -> Run:
     """Move the centres, or end with those that `totals` describe."""
     history, updates = (*run.history, totals.sse), len(run.history)
     centers = means = totals.centers(run.centers, problem.spherical)
-    if not totals.sums.members.all() and updates < stop.max_iter:
+    if stop.refills and not totals.sums.members.all() and updates < stop.max_iter:
         centers = refill(problem.blocks, means, totals.sums.members == 0)
     step = centers - run.centers
     refilled = centers is not means and not np.array_equal(centers, means)

@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
+import numpy as np
+
 
 @dataclass(frozen=True)
 class StopRule:
@@ -13,6 +15,7 @@ class StopRule:
     tol: float
     criterion: Literal["shift", "sse"] = "sse"
     variance: float = 1.0  # the mean variance of a feature, which "shift" is relative to
+    refills: bool = True  # whether an empty cluster must be moved to a row before the end
 
     def is_met(self, history: Sequence[float], shift: float) -> bool:
         """Whether the last iteration, whose centres moved by `shift` squared, is within `tol`."""
@@ -21,6 +24,12 @@ class StopRule:
         if self.criterion == "shift":
             return shift <= self.tol * self.variance
         return history[-2] - history[-1] <= self.tol * abs(history[-2])
+
+
+def steady(values: np.ndarray | float) -> np.ndarray:
+    """Sums cut to 30 bits, which hides the last digits, where chunking shows."""
+    fraction, exponent = np.frexp(values)
+    return np.ldexp(np.round(fraction * 2.0**30), exponent - 30)
 
 
 def best_position(objectives: Sequence[float]) -> int:

@@ -1,7 +1,7 @@
 """Turn a memory limit into a block size, a thread count and a cache."""
 
 from bisect import bisect_right
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import accumulate
 from math import ceil, log
 
@@ -32,6 +32,7 @@ class Needs:
     memo_row: int = 0  # for each row, between passes
     memo_block: int = 0  # for each block, between passes
     held: int = 0  # selected sets and the like, on the workers
+    held_rows: int = 0  # not bytes: the same, in rows of the data
     driver: int = 0  # arrays of the calling process
     operations: int = 1  # not bytes: arithmetic for each value, such as the number of centres
     passes_again: bool = True  # if not, nothing is worth caching
@@ -96,6 +97,7 @@ class Budget:
         )
         self._sent = in_memory and not runner.local
         self.row_bytes = d * (8 if preparation.transforms else dtype.itemsize)
+        self._needs = replace(needs, held=needs.held + needs.held_rows * (self.row_bytes + 32))
         if (
             isinstance(source, np.ndarray)
             and runner.local

@@ -2,11 +2,13 @@
 
 from typing import Any, Literal
 
+from dkmeans.algorithms.auto import Sizes, auto
 from dkmeans.algorithms.lloyd import best_of, lloyd
 from dkmeans.algorithms.problem import Clustering, Problem
 from dkmeans.algorithms.stopping import StopRule
+from dkmeans.engine.budget import Needs, parse_size
 from dkmeans.estimators.clusterer import Clusterer
-from dkmeans.estimators.parameters import check_choice
+from dkmeans.estimators.parameters import check_choice, check_number
 
 
 class KMeans(Clusterer):
@@ -114,10 +116,33 @@ class KMeans(Clusterer):
         super()._check_parameters()
         check_choice("algorithm", self.algorithm, ("auto", "lloyd", "hartigan"))
         check_choice("criterion", self.criterion, ("auto", "shift", "sse"))
+        check_number("effort", self.effort)
+        parse_size(self.working_set, "working_set")
+
+    def _sizes(self, n_rows: int, n_features: int) -> Sizes:
+        working_set = parse_size(self.working_set, "working_set")
+        return Sizes.of(n_rows, n_features, self.n_clusters, working_set)
+
+    def _sample_rows(self, n_rows: int, n_features: int) -> int:
+        return self._sizes(n_rows, n_features).sample if self.algorithm == "auto" else 0
+
+    def _needs(self, n_rows: int, n_features: int) -> Needs:
+        needs = super()._needs(n_rows, n_features)
+        if self.algorithm == "auto":
+            return self._sizes(n_rows, n_features).added_to(needs, n_rows)
+        return needs
 
     def _solve(self, problem: Problem) -> Clustering:
         criterion = self.criterion
         if criterion == "auto":
             criterion = "shift" if self.algorithm == "lloyd" else "sse"
         stop = StopRule(self.max_iter, self.tol, criterion, problem.variance)
+        if self.algorithm == "auto":
+            return self._auto(problem, stop)
         return best_of(lloyd(problem, self._starts(problem), stop))
+
+    def _auto(self, problem: Problem, stop: StopRule) -> Clustering:
+        self._check_enough(problem.survey.n_rows, "rows without a missing value")
+        starts = self._starts if isinstance(self.init, str) else self._starts(problem)[0]
+        sizes = self._sizes(problem.blocks.n_rows, problem.blocks.n_features)
+        return auto(problem, starts, self.n_clusters, stop, self.effort, sizes)

@@ -1,14 +1,21 @@
 """Centres, packed for the screening kernel."""
 
+from collections.abc import Iterator
+from math import frexp
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from dkmeans.kernels.compiling import inline, kernel
 from dkmeans.kernels.distance import frozen
+from dkmeans.kernels.vectors import HAS_PAIRED_MULTIPLY
 
 GROUP = 6  # centres scored together; with two registers each they take 12 of 16
+INT16_LENGTH = 32000.0  # rows and centres are scaled to this length, so no int32 sum overflows
 _FLOAT32_SPAN = 1e15  # the farthest a scaled centre may lie, so that no product overflows
 _FLOAT32_FEATURES = 100_000  # beyond this the error bound is too wide to be of use
+_INT16_FROM = 24  # features, and centres: with fewer, converting costs more than it saves
+_EPS = {np.float32: 2.0**-23, np.float64: 2.0**-52}
 
 
 class Screen(NamedTuple):
@@ -17,7 +24,8 @@ class Screen(NamedTuple):
     origin: np.ndarray  # (d,)
     scale: float  # a power of two
     norms: np.ndarray  # (groups * GROUP,): |c|^2, infinite for padding
-    packed: np.ndarray  # (groups, d, GROUP): -2c
+    packed: np.ndarray  # (groups, d, GROUP): -2c; or (groups, d / 2, GROUP) int32: int16 pairs
+    steps: np.ndarray  # like `norms`; for int16 pairs, the part of -2c that one unit stands for
     rounding: float  # a score is off by at most rounding * (|x| + |c|)^2
 
 
@@ -34,36 +42,91 @@ class Codebook:
     def __len__(self) -> int:
         return len(self.centers)
 
-    def screen(self, row_dtype: np.dtype, precision: type[np.floating]) -> Screen | None:
-        """The screen for such rows, or None if `precision` cannot hold the centres."""
-        key = row_dtype, precision
-        if key not in self._screens:
-            with np.errstate(over="ignore", invalid="ignore"):
+    def screens(self, row_dtype: np.dtype) -> Iterator[Screen]:
+        """The screens that can hold these centres, from the fastest to the finest (float64)."""
+        coarse = HAS_PAIRED_MULTIPLY and min(self.centers.shape) >= _INT16_FROM
+        for precision in (np.int16, np.float32, np.float64)[not coarse :]:
+            key = row_dtype, precision
+            if key not in self._screens:
                 self._screens[key] = _pack(self.centers, row_dtype, precision)
-        return self._screens[key]
+            if (screen := self._screens[key]) is not None:
+                yield screen
 
 
-def _middle(values: np.ndarray) -> np.ndarray:
-    """About the median along the first axis: unlike a mean, it ignores a far centre."""
-    some = values[:: max(1, len(values) // 16)]
-    return np.sort(some, axis=0)[len(some) // 2]
-
-
-def _pack(centers: np.ndarray, row_dtype: np.dtype, precision: type[np.floating]) -> Screen | None:
-    k, d = centers.shape
-    origin = _middle(centers).astype(np.promote_types(row_dtype, precision))
-    shifted = centers - origin
+def _pack(centers: np.ndarray, row_dtype: np.dtype, precision: Any) -> Screen | None:
+    (k, d), real = centers.shape, np.float64 if precision is np.float64 else np.float32
+    origin = np.empty(d, np.promote_types(row_dtype, real))
+    typical, farthest = _find_origin(centers, np.empty(17), origin)
     scale = 1.0
-    if precision is np.float32:
-        reach = np.abs(shifted).max(axis=1)
-        scale = 2.0 ** -max(int(np.frexp(_middle(reach))[1]), -100)
-        if not (reach.max() * scale < _FLOAT32_SPAN and scale > 1e-30 and d < _FLOAT32_FEATURES):
+    if real is np.float32:
+        scale = 2.0 ** -max(frexp(typical)[1], -100)
+        if not (farthest * scale < _FLOAT32_SPAN and scale > 1e-30 and d < _FLOAT32_FEATURES):
             return None
     groups = -(-k // GROUP)
-    padded = np.zeros((groups * GROUP, d), precision)
-    np.multiply(shifted, scale, out=padded[:k], casting="same_kind")
-    norms = np.einsum("ij,ij->i", padded, padded)
-    norms[k:] = np.inf
-    packed = np.multiply(padded.reshape(groups, GROUP, d).transpose(0, 2, 1), -2, order="C")
+    norms, packed = np.empty(groups * GROUP, real), np.zeros((groups, d, GROUP), real)
+    _fill(centers, origin, scale, norms, packed)
     # A sum of d terms errs by d roundings; the rest covers the inputs and the bounds' own sums.
-    return Screen(origin, scale, norms, packed, (d + 12) * 0.505 * float(np.finfo(precision).eps))
+    rounding = (d + 16) * 0.505 * _EPS[real]
+    if precision is not np.int16:
+        return Screen(origin, scale, norms, packed, norms, rounding)
+    pairs, steps = np.zeros((groups, (d + 1) // 2, GROUP, 2), np.int16), np.zeros_like(norms)
+    _quantize(k, norms, packed, steps, pairs)
+    # Rounding to integers moves x and c each by at most sqrt(d) / 2 in INT16_LENGTH.
+    rounding += 0.51 * d**0.5 / INT16_LENGTH
+    return Screen(origin, scale, norms, pairs.view(np.int32)[..., 0], steps, rounding)
+
+
+@inline
+def _median(values: np.ndarray, count: int) -> float:
+    for i in range(1, count):
+        for j in range(i, 0, -1):
+            values[j - 1], values[j] = min(values[j - 1], values[j]), max(values[j - 1], values[j])
+    return values[count // 2]
+
+
+@kernel
+def _find_origin(centers: np.ndarray, few: np.ndarray, origin: np.ndarray) -> tuple[float, float]:
+    """The median of a few centres: unlike a mean, it ignores a far one.
+
+    Returns how far a typical centre and the farthest one lie from it, in their widest feature.
+    """
+    k, d = centers.shape
+    count = min(k, len(few))
+    for f in range(d):
+        for i in range(count):
+            few[i] = centers[i * k // count, f]
+        origin[f] = _median(few, count)
+    farthest = 0.0
+    for j in range(k):
+        reach = 0.0
+        for f in range(d):
+            reach = max(reach, abs(centers[j, f] - origin[f]))
+        few[j * count // k], farthest = reach, max(farthest, reach)
+    return _median(few, count), farthest
+
+
+@kernel
+def _fill(
+    centers: np.ndarray, origin: np.ndarray, scale: float, norms: np.ndarray, packed: np.ndarray
+) -> None:
+    for j in range(len(centers)):
+        norm = 0.0
+        for f in range(centers.shape[1]):
+            value = (centers[j, f] - origin[f]) * scale
+            packed[j // GROUP, f, j % GROUP] = -2 * value
+            norm += value * value
+        norms[j] = norm
+    for j in range(len(centers), len(norms)):
+        norms[j] = np.inf
+
+
+@kernel
+def _quantize(
+    k: int, norms: np.ndarray, packed: np.ndarray, steps: np.ndarray, pairs: np.ndarray
+) -> None:
+    for j in range(k):
+        steps[j] = 2 * np.sqrt(norms[j] + 1e-34) / INT16_LENGTH
+        per_step = 1 / np.float64(steps[j])
+        for f in range(packed.shape[1]):
+            value = np.rint(packed[j // GROUP, f, j % GROUP] * per_step)
+            pairs[j // GROUP, f // 2, j % GROUP, f % 2] = np.int16(value)

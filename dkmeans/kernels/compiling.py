@@ -21,6 +21,7 @@ _compiling = threading.RLock()
 # Without Numba's runtime a kernel cannot allocate, and pays no atomic reference counts on
 # arrays that threads share. Callers pass outputs and scratch in.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False}
+INLINE_OPTIONS = {"forceinline": True, **_OPTIONS}
 
 
 class _Notice(event.Listener):
@@ -39,7 +40,12 @@ class _Notice(event.Listener):
 
 def inline(function: Callable[..., Any]) -> Any:
     """Compile a helper that only kernels call."""
-    return numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
+    return numba.njit(no_cpython_wrapper=True, **INLINE_OPTIONS)(function)
+
+
+def subroutine(function: Callable[..., Any]) -> Any:
+    """Compile a helper that only kernels call, and that is too long to repeat at each call."""
+    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
 
 
 def kernel(function: Callable[..., Any]) -> Any:

@@ -17,7 +17,7 @@ def greedy_choice(points: np.ndarray, weights: np.ndarray, count: int, seed: int
 
 
 @inline
-def _draw(cumulative: np.ndarray, fraction: float) -> int:
+def draw_position(cumulative: np.ndarray, fraction: float) -> int:
     """The first position whose running total passes that fraction of the whole."""
     target, low, high = fraction * cumulative[-1], 0, len(cumulative) - 1
     while low < high:
@@ -47,7 +47,10 @@ def _choose(
             return step
         n_trials = len(trials) if step else 1
         for t in range(n_trials):
-            trials[t], costs[t] = _draw(cumulative, uniform_at(seed, step * len(trials) + t)), 0.0
+            trials[t], costs[t] = (
+                draw_position(cumulative, uniform_at(seed, step * len(trials) + t)),
+                0.0,
+            )
         for i in range(len(points)):
             for t in range(n_trials):
                 error = squared_distance(points, i, points, trials[t])

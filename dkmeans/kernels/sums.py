@@ -21,6 +21,11 @@ class Sums(NamedTuple):
     sizes: np.ndarray  # (k,) int64: rows, whatever their weight
     members: np.ndarray  # (k,) int64: rows of positive weight
 
+    @property
+    def masses(self) -> np.ndarray:
+        """The weight of each cluster."""
+        return self.high[:, -1] + self.low[:, -1]
+
     def __reduce__(self) -> tuple[Any, ...]:
         return _writable, tuple(self)
 

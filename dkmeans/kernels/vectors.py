@@ -1,9 +1,11 @@
 """Explicit vectors for Numba, in portable LLVM IR: one source for AVX2, AVX-512 and NEON.
 
 Offsets count elements from the start of a C-ordered array of any rank, and are not checked.
-Vectors support `+`, `-` and `*`, which round as scalars do and are never fused.
+Vectors support `+`, `-`, `*` and `/`, which round as scalars do and are never fused.
 """
 
+import ctypes
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -15,26 +17,25 @@ from numba import types
 from numba.extending import intrinsic, models, overload, register_model
 
 
-def _register_bytes() -> int:
+def _processor_features() -> set[str]:
     features = numba.config.CPU_FEATURES
     if features is None:
         features = binding.get_host_cpu_features().flatten()
-    enabled = set(features.split(",")) if numba.config.ENABLE_AVX else set()
-    return 64 if "+avx512f" in enabled else 32 if "+avx" in enabled else 16
+    return set(features.split(",")) if numba.config.ENABLE_AVX else set()
 
 
+_FEATURES = _processor_features()
 # A full vector is two registers, so six accumulators and their operands fill 16 registers.
-VECTOR_BYTES = 2 * _register_bytes()
+VECTOR_BYTES = 2 * (64 if "+avx512f" in _FEATURES else 32 if "+avx" in _FEATURES else 16)
+HAS_PAIRED_MULTIPLY = ("+avx512bw" if "+avx512f" in _FEATURES else "+avx2") in _FEATURES
 
 
 def aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     """An uninitialised array whose vectors do not straddle cache lines."""
-    size = np.dtype(dtype).itemsize
-    for extent in shape:
-        size *= extent
-    raw = np.empty(size + 64, np.uint8)
-    skip = -raw.__array_interface__["data"][0] % 64
-    return raw[skip : skip + size].view(dtype).reshape(shape)
+    raw = np.empty(math.prod(shape) * np.dtype(dtype).itemsize + 64, np.uint8)
+    return np.ndarray(
+        shape, dtype, raw, -ctypes.addressof(ctypes.c_char.from_buffer(raw.data)) % 64
+    )
 
 
 class Vector(types.Type):
@@ -248,3 +249,4 @@ def _define(symbol: Callable[..., Any], instruction: str) -> None:
 _define(operator.add, "fadd")
 _define(operator.sub, "fsub")
 _define(operator.mul, "fmul")
+_define(operator.truediv, "fdiv")

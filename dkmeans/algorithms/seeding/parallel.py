@@ -15,7 +15,7 @@ from dkmeans.algorithms.lloyd import lloyd
 from dkmeans.algorithms.problem import Problem
 from dkmeans.algorithms.seeding.random_rows import random_rows
 from dkmeans.algorithms.seeding.request import Request, Seeds, padded
-from dkmeans.algorithms.stopping import StopRule
+from dkmeans.algorithms.stopping import StopRule, steady
 from dkmeans.engine.block import Block
 from dkmeans.engine.blocks import HeldBlocks, pairwise
 from dkmeans.kernels.codebook import Codebook
@@ -110,9 +110,7 @@ def _reduce(
     problem: Problem, candidates: np.ndarray, weights: np.ndarray, seed: int, k: int
 ) -> np.ndarray:
     """Cluster the weighted candidates down to k centres."""
-    # Chunking shows in the last digits of the weights' sums; 30 bits of them hide it.
-    fraction, exponent = np.frexp(weights / weights.sum())
-    weights = np.ldexp(np.round(fraction * 2.0**30), exponent - 30)
+    weights = steady(weights / weights.sum())
     centers = padded(candidates[greedy_choice(candidates, weights, k, seed)], k)
     if len(candidates) <= k:
         return centers

@@ -1,0 +1,155 @@
+"""The default method: search a sample for a good optimum, then refine it on all rows."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dkmeans.algorithms.assignment import nearest_errors, partial_sse, partial_totals
+from dkmeans.algorithms.band import INNER_ITERATIONS, Bands, Estimate
+from dkmeans.algorithms.coreset import Coreset, Odds, draw_coreset
+from dkmeans.algorithms.lloyd import best_of, lloyd
+from dkmeans.algorithms.problem import Clustering, Problem
+from dkmeans.algorithms.search import Points, search, sure_swap
+from dkmeans.algorithms.stopping import StopRule
+from dkmeans.engine.block import Block, join
+from dkmeans.engine.blocks import Blocks, pairwise
+from dkmeans.engine.budget import Needs
+from dkmeans.kernels.codebook import Codebook
+from dkmeans.kernels.hashing import stream
+
+Seeding = Callable[[Problem], list[np.ndarray]]
+
+_ROWS_PER_CLUSTER = 256
+_FEWEST_POINTS = 16384
+_BESIDE_A_ROW = 40  # bytes: its number, weight and bounds
+
+
+@dataclass(frozen=True)
+class Sizes:
+    """Row counts. They follow from the shape and `working_set`, never from dtype or machine."""
+
+    sample: int
+    band: int
+    coreset: int
+
+    @classmethod
+    def of(cls, n_rows: int, n_features: int, n_clusters: int, working_set: int) -> "Sizes":
+        """A tenth of the rows for sample and band, or all of a small input."""
+        most = max(1, working_set // (8 * n_features + _BESIDE_A_ROW))
+        coreset = max(1, min(max(_FEWEST_POINTS, _ROWS_PER_CLUSTER * n_clusters), most // 4))
+        wanted = max(n_rows // 10, 4 * coreset)
+        if n_rows <= min(wanted, most):
+            return cls(n_rows, n_rows, coreset)
+        # Sizes are drawn, not counted, so stay clear of the limit.
+        return cls(max(1, min(wanted, most * 19 // 20)), min(wanted, most * 2 // 3), coreset)
+
+    def added_to(self, needs: Needs, n_rows: int) -> Needs:
+        """`needs`, and the memory for these sets. A coreset is copied while it is merged."""
+        held = self.sample + min(n_rows, 3 * self.coreset)
+        return replace(needs, held_rows=needs.held_rows + held, scratch_row=needs.scratch_row + 16)
+
+
+@dataclass(frozen=True)
+class _Start:
+    """What the sample gave: an estimate, and the result itself if the sample was all rows."""
+
+    estimate: Estimate | None
+    result: Clustering | None = None
+
+
+def auto(
+    problem: Problem,
+    starts: Seeding | np.ndarray,
+    n_clusters: int,
+    stop: StopRule,
+    effort: float,
+    sizes: Sizes,
+) -> Clustering:
+    """Cluster from a seeding, or only refine given centres."""
+    given = isinstance(starts, np.ndarray)
+
+    def begin() -> _Start:
+        sample = problem.take_sample()
+        try:
+            return _work_on_sample(problem, sample, starts, n_clusters, stop, effort, sizes)
+        finally:
+            sample.release()
+
+    def rescue(coreset: Block, centers: np.ndarray, seed: int) -> np.ndarray | None:
+        points = Points.of(coreset, problem, n_clusters)
+        swapped = sure_swap(points, centers, seed) if len(points.rows) > 2 * n_clusters else None
+        return None if swapped is None else search(points, swapped, effort, seed, False).centers
+
+    start = problem.tracker.once("search", _Start, begin)
+    if start.result:
+        return start.result
+    estimate = start.estimate
+    if estimate is None:  # the sample is too poor to seed from
+        centers = starts if isinstance(starts, np.ndarray) else starts(problem)[0]
+        masses = np.full(n_clusters, problem.survey.weight / n_clusters)
+        estimate = Estimate(centers, problem.variance * centers.shape[1] * masses.sum(), masses)
+    bands = Bands(
+        problem, stop, sizes.band, sizes.coreset, rescue if effort and not given else None
+    )
+    return bands.refine(estimate)
+
+
+def searched_starts(
+    sample: Problem, seeding: Seeding, n_clusters: int, effort: float, coreset_rows: int
+) -> list[np.ndarray]:
+    """Seed and search a coreset of the sample, for each restart. Empty if it has too few rows."""
+    block = _coreset(sample.blocks, coreset_rows, stream(sample.seed, "coreset"))
+    points = Points.of(block, sample, n_clusters)
+    if len(points.rows) < n_clusters:
+        return []
+    whole = len(block) == sample.survey.n_rows
+    return [
+        search(points, centers, effort, stream(sample.seed, "search", run), whole).centers
+        for run, centers in enumerate(seeding(points.problem))
+    ]
+
+
+def _work_on_sample(
+    problem: Problem,
+    sample: Blocks,
+    starts: Seeding | np.ndarray,
+    n_clusters: int,
+    stop: StopRule,
+    effort: float,
+    sizes: Sizes,
+) -> _Start:
+    on_sample = problem.on(sample)
+    if isinstance(starts, np.ndarray):
+        candidates = [starts]
+    else:
+        candidates = searched_starts(on_sample, starts, n_clusters, effort, sizes.coreset)
+    if not candidates or sample.n_rows < n_clusters:
+        return _Start(None)
+    if sample.n_rows == problem.survey.n_rows:
+        return _Start(None, best_of(lloyd(on_sample, candidates, stop)))
+    # A cluster without rows in the sample may well have some in the data, so it stays put.
+    inner = replace(stop, max_iter=INNER_ITERATIONS, tol=stop.tol / 10, refills=False)
+    centers = best_of(lloyd(on_sample, candidates, inner)).centers
+    [totals] = sample.fold(partial_totals, [(0, Codebook(centers))], merge=pairwise)
+    times = problem.survey.n_rows / sample.n_rows
+    return _Start(Estimate(centers, totals.sse * times, totals.sums.masses * times))
+
+
+def _coreset(sample: Blocks, size: int, seed: int) -> Block:
+    """All of a small sample; else rows drawn half evenly, half by distance from the mean."""
+    if sample.n_rows <= size:
+        return sample.fold(_itself, merge=join)
+    origin = np.zeros((1, sample.n_features))
+    [totals] = sample.fold(partial_totals, [(0, Codebook(origin))], merge=pairwise)
+    mean = Codebook(totals.centers(origin, spherical=False))
+    odds = Odds.aiming_at(size, sample.fold(partial_sse, mean), totals.sums.masses, seed)
+    return sample.fold(_draw, mean, odds).points()
+
+
+def _itself(block: Block) -> Block:
+    return block
+
+
+def _draw(block: Block, book: Codebook, odds: Odds) -> Coreset:
+    return draw_coreset(block, *nearest_errors(block, book), odds)
