@@ -1,0 +1,1 @@
+"""Judging clusterings by the data alone, and choosing among them."""
