@@ -5,9 +5,14 @@ other such dataclasses, or tuples of these. Checkpoints store them by field name
 """
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 from typing import Any, Protocol, TypeVar
 
+import numpy as np
+
+from dkmeans.engine.block import Block
 from dkmeans.events import StageStarted, StepDone, emit
 
 
@@ -25,50 +30,110 @@ R = TypeVar("R")
 S = TypeVar("S", bound=State)
 
 
+class Sheet(Protocol):
+    """Integers for each row, which tasks store and load. It pickles."""
+
+    def save(self, block: Block, labels: np.ndarray) -> None:
+        """Store the (m,) or (m, r) labels of a block's rows. Safe to repeat."""
+
+    def load(self, block: Block) -> np.ndarray:
+        """The labels of a block's rows, however the rows were cut when they were saved."""
+
+
 class Store(Protocol):
     """Where the latest record of each stage survives the process."""
 
     def restore(self, slot: str, kind: type[R]) -> R | None:
         """The record last saved in a slot, if any."""
 
-    def save(self, slot: str, record: Any) -> None:
-        """Replace a slot's record."""
+    def save(self, slot: str, record: Any, sheet: Any = None) -> None:
+        """Replace a slot's record, and the sheet from `new_sheet` that goes with it."""
+
+    def new_sheet(self) -> Sheet | None:
+        """An empty sheet, or None if it is too soon for another."""
+
+    def restored_sheet(self, slot: str) -> Sheet | None:
+        """The sheet that was saved with the record restored from a slot."""
+
+
+@dataclass
+class _Scope:
+    """The stage that is running, which may run others."""
+
+    slot: str
+    store: Store | None  # for the stages inside it
+    uses: Counter[str] = field(default_factory=Counter)
+    needs_sheet: bool = False
+    sheet: Sheet | None = None
 
 
 class Tracker:
-    """Runs stages, reports them, and skips what its store already holds."""
+    """Runs stages, reports them, and skips what its store already holds.
+
+    Stages inside a `once` are saved too. Those inside a step of `iterate` are only reported.
+    """
 
     def __init__(self, store: Store | None = None) -> None:
-        self.store = store
-        self._uses: Counter[str] = Counter()
+        self._scopes = [_Scope("", store)]
 
     def once(self, stage: str, kind: type[R], compute: Callable[[], R]) -> R:
         """A stage of one step."""
-        slot = self._begin(stage)
-        record = self.store.restore(slot, kind) if self.store else None
+        slot, store = self._begin(stage)
+        record = store.restore(slot, kind) if store else None
         if record is None:
-            record = compute()
-            if self.store:
-                self.store.save(slot, record)
+            with self._inside(_Scope(slot, store)):
+                record = compute()
+            if store:
+                store.save(slot, record)
         return record
 
     def iterate(self, stage: str, state: S, advance: Callable[[S], S]) -> S:
         """Advance `state`, or the saved one, until it is done. Keep the first state cheap to make."""
-        slot = self._begin(stage)
-        if self.store:
-            state = self.store.restore(slot, type(state)) or state
+        slot, store = self._begin(stage)
+        if store:
+            state = store.restore(slot, type(state)) or state
         steps = 0
         while not state.done:
-            state, steps = advance(state), steps + 1
-            if self.store:
-                self.store.save(slot, state)
+            with self._inside(_Scope(slot, None)) as step:
+                state, steps = advance(state), steps + 1
+            if store and step.sheet:
+                store.save(slot, state, step.sheet)
+            elif store and (state.done or not step.needs_sheet):
+                store.save(slot, state)
             emit(StepDone(stage, steps, state.objective))
         return state
 
-    def _begin(self, stage: str) -> str:
+    def new_sheet(self) -> Sheet | None:
+        """Inside a step: where to put the labels that belong to the state it will return.
+
+        If None, that state is saved only if it is the last.
+        """
+        step, store = self._step()
+        step.needs_sheet, step.sheet = True, store.new_sheet() if store else None
+        return step.sheet
+
+    def restored_sheet(self) -> Sheet | None:
+        """Inside a step: the labels of the state that the stage resumed from, if it did."""
+        step, store = self._step()
+        return store.restored_sheet(step.slot) if store else None
+
+    def _step(self) -> tuple[_Scope, Store | None]:
+        """The innermost stage, and the store that it is saved to."""
+        return self._scopes[-1], self._scopes[-2].store if len(self._scopes) > 1 else None
+
+    def _begin(self, stage: str) -> tuple[str, Store | None]:
         emit(StageStarted(stage))
-        self._uses[stage] += 1
-        return f"{stage}-{self._uses[stage]}"
+        outer = self._scopes[-1]
+        outer.uses[stage] += 1
+        return f"{outer.slot}.{stage}-{outer.uses[stage]}".removeprefix("."), outer.store
+
+    @contextmanager
+    def _inside(self, scope: _Scope) -> Iterator[_Scope]:
+        self._scopes.append(scope)
+        try:
+            yield scope
+        finally:
+            self._scopes.pop()
 
 
 class Untracked(Tracker):

@@ -43,6 +43,12 @@ class SourceBlocks(Blocks):
         self._budget = Budget(rows, preparation, self.needs, limit, self.runner)
         self._plan_for(self.spans if not self.runner.local else [])
 
+    @property
+    def rereads(self) -> bool:
+        """Whether every pass goes back to the source for some blocks."""
+        in_memory = isinstance(self._sources[0], np.ndarray)
+        return not in_memory and self._plan.n_cached < len(self.spans)
+
     def _plan_for(self, spans: list[range]) -> None:
         workers = self.runner.workers()
         self._planned_for = {worker.name for worker in workers}
@@ -56,7 +62,7 @@ class SourceBlocks(Blocks):
     def stage(self, positions: Iterable[int] | None = None) -> Stage:
         if positions is None:
             positions = range(len(self.spans))
-            if any(worker.name not in self._planned_for for worker in self.runner.workers()):
+            if {worker.name for worker in self.runner.workers()} != self._planned_for:
                 self._plan_for(self.spans)  # tasks follow their data, so spread it out anew
         stage, name = Stage(), unique_name("block")
         stage.blocks = {i: self._cached.get(i) for i in positions}
@@ -91,7 +97,7 @@ class SourceBlocks(Blocks):
         self._cached.update(zip(stage.to_cache, held[len(hold) :], strict=True))
         return values, held[: len(hold)]
 
-    def _only_block(self) -> Block | None:
+    def only_block(self) -> Block | None:
         return self._cached[0].value if len(self.spans) == len(self._cached) == 1 else None
 
     def map(self, step: Callable[..., np.ndarray], *args: Any, like: np.ndarray) -> da.Array:
