@@ -1,0 +1,64 @@
+"""What every kind of table offers."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from typing import Any
+
+import pyarrow as pa
+
+from dkmeans.engine.source import Source
+from dkmeans.io.options import Options
+from dkmeans.io.tables.columns import Column, describe_typed, folded
+from dkmeans.io.tables.conversion import Conversion
+from dkmeans.io.tables.spelling import Spelling
+
+
+class Table(ABC):
+    """Named columns of equal length."""
+
+    description: str
+    columns: dict[str, Column]  # in their order
+    named: bool = True  # if not, the names are only positions
+    in_memory: bool = False
+    is_text: bool = False  # whether every value is stored as text
+    spelling: Spelling = Spelling()
+
+    @abstractmethod
+    def convert(self, conversion: Conversion, options: Options) -> Source:
+        """The conversion's result for all rows."""
+
+    @abstractmethod
+    def batches(self, names: Sequence[str], options: Options) -> Iterator[pa.Table]:
+        """Some columns of all rows, in order and a few at a time."""
+
+    def describe(self, name: str, sample: pa.Array) -> Column:
+        """What a column holds, judged from some of its values."""
+        return describe_typed(name, sample)
+
+    def place(self, row: int) -> str:
+        """Where a row is, in words."""
+        return f"{self.description}, row {row}"
+
+    def fingerprint(self) -> str | None:
+        """A digest that changes when the table does, if there is a cheap one."""
+        return None
+
+
+def find_name(name: Any, names: Collection[str]) -> str | None:
+    """That name, or else the only one that differs from it just in case and spacing."""
+    if str(name) in names:
+        return str(name)
+    wanted = folded(str(name))
+    alike = [other for other in names if folded(other) == wanted]
+    return alike[0] if len(alike) == 1 else None
+
+
+def split_nodata(marks: Iterable[Any]) -> tuple[tuple[float, ...], tuple[str, ...]]:
+    """The marks of a missing value that are numbers, and those that are words."""
+    numbers, words = [], []
+    for mark in marks:
+        try:
+            numbers.append(float(mark))
+        except ValueError:
+            words.append(mark.strip())
+    return tuple(numbers), tuple(words)
