@@ -1,0 +1,112 @@
+"""`dkmeans fit`."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+import dkmeans
+from dkmeans.cli import labelling
+from dkmeans.cli.inputs import input_schema, job_digest, locate, open_input
+from dkmeans.cli.jobs import run_once, stage_report
+from dkmeans.cli.methods import Plan, plan_of
+from dkmeans.cli.options import STEPS, Settings
+from dkmeans.cli.process import release_freed_memory
+from dkmeans.estimators.describing import identity
+from dkmeans.io.dataset import Dataset
+from dkmeans.io.labels import open_labels
+from dkmeans.io.runs.folder import DIGEST, MODEL, REPORT, Run, Summary, Writer
+from dkmeans.io.storage import Location, check_apart, expand
+
+
+def execute(settings: Settings) -> Summary:
+    """Fit, label, score and draw, then publish all at once."""
+    plan = plan_of(settings)
+    data = open_input(settings, input_schema(plan.start) if hasattr(plan.start, "fit") else None)
+    labels: str | None = labelling.label_file(settings, data)
+    if not settings.get("labels", True):
+        labels = None
+    job = job_digest(settings, data, "fit", plan.identity, labels)
+    names = [MODEL, DIGEST, REPORT, *filter(None, [labels])]
+    work = partial(_work, settings, plan, data, labels)
+    return run_once(settings, Run.at(locate(settings, "output")), job, names, work)
+
+
+def _work(
+    settings: Settings, plan: Plan, data: Dataset, name: str | None, writer: Writer, limit: int
+) -> Summary:
+    data = data.within(limit)
+    truth = labelling.truth_of(settings, data)  # a wrong name should not cost a fit
+    plan.model.set_params(memory_limit=limit, checkpoint=_checkpoint(settings, writer))
+    model = _fitted(settings, plan, data)
+    release_freed_memory()
+    model.set_params(memory_limit="auto")  # this machine's limit is not the model's
+    model.save(writer.stage(MODEL, afresh=True))
+    model.set_params(memory_limit=limit)
+
+    written = None if name is None else writer.stage(name)
+    if written is not None:
+        labelling.write(settings, model, data, written)
+    summary, table = _summary(settings, plan, model, data), None
+    if truth is not None:
+        table = labelling.compare(settings, data, truth, written or model.predict(data))
+        summary |= labelling.agreement(table)
+
+    def digest(report: Any) -> Any:
+        grid = open_labels(written) if written and written.name.endswith(".zarr") else None
+        return report.digest_fit(model, model._matching(data), labels=grid, table=table)
+
+    stage_report(writer, digest)
+    return summary
+
+
+def _checkpoint(settings: Settings, writer: Writer) -> Location | None:
+    if "checkpoint" not in settings:
+        return writer.checkpoint
+    if settings["checkpoint"] == "none":
+        return None
+    location = locate(settings, "checkpoint")
+    check_apart(expand(settings["inputs"], settings.get("storage_options")), location)
+    return location
+
+
+def _fitted(settings: Settings, plan: Plan, data: Dataset) -> Any:
+    model, weights = plan.model, settings.get("weights")
+    if plan.steps:
+        model._fit(data, weights, steps=plan.steps)
+    else:
+        model.fit(data, sample_weight=weights)
+    if "merge" in settings:
+        linkage = {"linkage": settings["linkage"]} if "linkage" in settings else {}
+        return dkmeans.merge_clusters(model, settings["merge"], **linkage)
+    return model
+
+
+def _summary(settings: Settings, plan: Plan, model: Any, data: Dataset) -> Summary:
+    parameters = identity(model)
+    del parameters["method"]
+    if plan.start is not None:
+        parameters["init"] = str(locate(settings, "init"))
+    summary = {
+        "command": "fit",
+        "method": plan.method,
+        "input": data.description,
+        "parameters": parameters | STEPS.given(settings),
+        "n_rows": model._fitted.n_rows,
+        "n_skipped": model.n_skipped_,
+        "n_features": data.schema.n_features,
+        "n_clusters": len(model.cluster_centers_),
+        "sse": model.inertia_ if plan.method in ("kmeans", "minibatch") else None,
+        "objective": model.inertia_,
+        "n_iter": model.n_iter_,
+        "n_passes": model.n_passes_,
+        "converged": model.converged_,
+        "stop_reason": model.stop_reason_,
+        "cluster_sizes": model.cluster_sizes_,
+        "seed": model._fitted.seed,
+        "resumed": getattr(plan.model, "_resumed", False),
+    }
+    before = getattr(plan.start, "cluster_centers_", plan.start)
+    if np.shape(before) == model.cluster_centers_.shape:
+        summary["center_movement"] = np.linalg.norm(model.cluster_centers_ - before, axis=1)
+    return summary

@@ -1,0 +1,95 @@
+"""Opening what a command names: data, values for each row, and earlier runs."""
+
+from dataclasses import replace
+from typing import Any
+
+from dkmeans.cli.options import INPUT, ROWS, Settings
+from dkmeans.errors import InputError
+from dkmeans.estimators.saving import load
+from dkmeans.io.dataset import Dataset, Schema
+from dkmeans.io.opening import open_with
+from dkmeans.io.options import Options
+from dkmeans.io.runs.folder import MODEL, Run
+from dkmeans.io.storage import Location, check_apart, expand, fingerprint
+
+_TEXT = ("delimiter", "decimal", "encoding", "header")
+
+
+def locate(settings: Settings, name: str) -> Location:
+    """The place that a setting names."""
+    return Location.of(settings[name], settings.get("storage_options"))
+
+
+def open_input(settings: Settings, schema: Schema | None = None) -> Dataset:
+    """The data, with the features of `schema` if given. Only metadata is read."""
+    if "output" in settings:
+        found = expand(settings["inputs"], settings.get("storage_options"))
+        check_apart([*found, *_row_files(settings)], locate(settings, "output"))
+    given = INPUT.given(settings)
+    text = {name: given.pop(name) for name in _TEXT if name in given}
+    lists = {name: tuple(value) for name, value in given.items() if isinstance(value, list)}
+    lists["nodata"] = tuple(map(_number, lists.get("nodata", ())))
+    exclude = (*ROWS.given(settings).values(), *settings.get("keep", ()))
+    options = replace(Options(**given | lists), text=text, schema=schema, exclude=exclude)
+    return open_with(list(settings["inputs"]), options)
+
+
+def _number(text: str) -> float:
+    for kind in int, float:
+        try:
+            return kind(text)  # type: ignore[no-any-return]
+        except ValueError:
+            pass
+    raise InputError(f"--nodata takes numbers, not {text!r}.")
+
+
+def _row_files(settings: Settings) -> list[Location]:
+    """The files that --weights and --truth name, where they do not name columns."""
+    found = []
+    for value in ROWS.given(settings).values():
+        try:
+            found += expand([value], settings.get("storage_options"))
+        except InputError:
+            continue
+    return found
+
+
+def job_digest(settings: Settings, data: Dataset, *parameters: Any) -> str:
+    """Equal for two commands only if they would give the same results."""
+    shaping = ("weights", "truth", "keep", "label_format", "columns", "feature_dims", "nodata")
+    chosen = {name: settings[name] for name in (*shaping, *_TEXT) if name in settings}
+    for name in chosen.keys() & {"weights", "truth"}:
+        chosen[name] = str(locate(settings, name).name)  # a signed URL differs every time
+    return fingerprint(_row_files(settings), data.fingerprint(), chosen, parameters)
+
+
+def load_model(location: Location) -> Any:
+    """The model of the latest complete run in a folder, or a model saved by itself."""
+    run = Run.at(location)
+    if (summary := run.summary()) is None:
+        if (location / MODEL).exists() or run.is_begun():
+            raise InputError(
+                f"{location} is not a complete run: it has no summary.json. Run its `dkmeans fit` "
+                "command again."
+            )
+        return load(location)
+    if MODEL not in summary["files"]:
+        raise InputError(
+            f"{location} is the output of `dkmeans {summary.get('command')}`, which holds no "
+            "model. Name the output of `dkmeans fit`."
+        )
+    return load(run.locate(MODEL))
+
+
+def fitted_input(settings: Settings) -> tuple[Any, Dataset]:
+    """The model in RUN, and the data that it is applied to."""
+    model = load_model(locate(settings, "run"))
+    if not hasattr(model, "predict"):
+        raise InputError(f"{locate(settings, 'run')} holds a {type(model).__name__}, not clusters.")
+    model.missing = settings.get("missing", model.missing)
+    return model, open_input(settings, input_schema(model))
+
+
+def input_schema(model: Any) -> Schema:
+    """The features that a fitted model takes, before any of its steps."""
+    return (*getattr(model._fitted, "steps", ()), model._fitted)[0].schema  # type: ignore[no-any-return]

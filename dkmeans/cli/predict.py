@@ -1,0 +1,66 @@
+"""`dkmeans predict`."""
+
+from functools import partial
+from typing import Any
+
+import dask.array as da
+import numpy as np
+
+from dkmeans import metrics
+from dkmeans.cli import labelling
+from dkmeans.cli.inputs import fitted_input, job_digest, locate
+from dkmeans.cli.jobs import run_once
+from dkmeans.cli.options import Settings
+from dkmeans.errors import InputError
+from dkmeans.estimators.describing import digest
+from dkmeans.io.dataset import Dataset
+from dkmeans.io.opening import open_vector
+from dkmeans.io.runs.folder import MODEL, Run, Summary, Writer
+from dkmeans.io.storage import Location, check_apart
+
+_TABLES = (".parquet", ".csv", ".tsv")
+
+
+def execute(settings: Settings) -> Summary:
+    """Label the data, and publish the labels with their counts."""
+    model, data = fitted_input(settings)
+    output, source = locate(settings, "output"), locate(settings, "run")
+    check_apart([source / MODEL if (source / MODEL).exists() else source], output)
+    run, name = _destination(settings, data, output)
+    job = job_digest(settings, data, "predict", digest(model), name)
+    return run_once(settings, run, job, [name], partial(_work, settings, model, data, name))
+
+
+def _destination(settings: Settings, data: Dataset, output: Location) -> tuple[Run, str]:
+    name = labelling.label_file(settings, data)
+    if not output.name.endswith((".zarr", ".npy", ".nc", *_TABLES)):
+        return Run.at(output), name
+    allowed = (name.removeprefix("labels"),)
+    if allowed != (".zarr",) and "label_format" not in settings:
+        allowed = _TABLES
+    if not output.name.endswith(allowed):
+        raise InputError(
+            f"The labels of {data.description} cannot be written as {output.name}. Name a folder, "
+            f"or an output that ends in {' or '.join(allowed)}."
+        )
+    return Run.around(output), output.name
+
+
+def _work(
+    settings: Settings, model: Any, data: Dataset, name: str, writer: Writer, limit: int
+) -> Summary:
+    model.memory_limit, data, written = limit, data.within(limit), writer.stage(name)
+    labelling.write(settings, model, data, written)
+    labels = open_vector(written, "labels")
+    one_class = da.zeros(labels.shape, dtype=np.int8, chunks=1 << 20)
+    counts = metrics.contingency(one_class, labels).sum("truth")
+    sizes = np.zeros(len(model.cluster_centers_), np.int64)
+    sizes[counts.cluster.values.astype(int)] = counts.values
+    return {
+        "command": "predict",
+        "model": str(locate(settings, "run")),
+        "input": data.description,
+        "n_rows": labels.shape[0],
+        "n_skipped": labels.shape[0] - sizes.sum(),
+        "cluster_sizes": sizes,
+    }

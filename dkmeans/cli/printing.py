@@ -1,0 +1,84 @@
+"""A command's summary on standard output."""
+
+import json
+from collections.abc import Iterator
+from typing import Any
+
+import click
+
+from dkmeans.cli.logs import printable
+
+_SCORES = {
+    "sse": "SSE",
+    "explained_variance": "Explained variance",
+    "silhouette": "Silhouette",
+    "centroid_silhouette": "Centre-based silhouette",
+    "calinski_harabasz": "Calinski-Harabasz",
+    "davies_bouldin": "Davies-Bouldin",
+    "bic": "BIC",
+    "aic": "AIC",
+    "gap": "Gap",
+    "accuracy": "Accuracy",
+    "adjusted_rand": "Adjusted Rand",
+    "normalized_mutual_info": "Mutual information (NMI)",
+}
+_SWEEP_COLUMNS = ("sse", "silhouette", "calinski_harabasz", "davies_bouldin", "bic", "gap")
+
+
+def print_summary(summary: dict[str, Any], *, as_json: bool) -> None:
+    """As JSON, or as a few lines for people."""
+    if as_json:
+        click.echo(json.dumps(summary, indent=2, allow_nan=False))
+        return
+    lines = [*_sweep(summary)] if "scores" in summary else []
+    facts = list(_facts(summary))
+    width = max(len(name) for name, _ in facts)
+    lines += [f"{name:<{width}}  {value}" for name, value in facts]
+    click.echo(printable("\n".join(lines)).encode(errors="replace").decode())
+
+
+def _facts(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    if "n_rows" in summary:
+        skipped = summary.get("n_skipped")
+        yield "Rows", f"{summary['n_rows']:,}" + (f" ({skipped:,} skipped)" if skipped else "")
+    if "n_features" in summary:
+        yield "Features", f"{summary['n_features']:,}"
+    if sizes := summary.get("cluster_sizes"):
+        yield "Clusters", f"{len(sizes):,}, of {min(sizes):,} to {max(sizes):,} rows"
+    if summary.get("sse") is None and summary.get("objective") is not None:
+        yield "Objective", f"{summary['objective']:.8g}"
+    for key, name in _SCORES.items():
+        if (value := summary.get(key)) is not None:
+            error = summary.get(f"{key}_se")
+            digits = 8 if key in ("sse", "bic", "aic") else 5
+            yield name, f"{value:.{digits}g}" + (f" +- {error:.2g}" if error else "")
+    if "n_iter" in summary:
+        outcome = "converged" if summary["converged"] else "NOT converged"
+        yield "Iterations", f"{summary['n_iter']:,}, {outcome} ({summary['stop_reason']})"
+    if moved := summary.get("center_movement"):
+        yield "Centres moved", f"at most {max(moved):.4g} (cluster {moved.index(max(moved))})"
+    if "verdict" in summary:
+        yield "Best k", f"{summary['best_k']}. {summary['verdict']}"
+    if "seed" in summary:
+        yield "Seed", str(summary["seed"])
+    if "seconds" in summary:
+        yield (
+            "Time",
+            f"{summary['seconds']:.1f} s" + (" (resumed)" if summary.get("resumed") else ""),
+        )
+    if "output" in summary:
+        yield "Output", summary["output"]
+
+
+def _sweep(summary: dict[str, Any]) -> Iterator[str]:
+    scores = summary["scores"]
+    yield f"{'k':>6}  " + "".join(f"{_SCORES[key]:>{_width(key)}}" for key in _SWEEP_COLUMNS)
+    for i, k in enumerate(scores["k"]):
+        values = ((scores[key][i], _width(key)) for key in _SWEEP_COLUMNS)
+        cells = (f"{'-':>{n}}" if value is None else f"{value:>{n}.5g}" for value, n in values)
+        yield f"{k:>6} {'*' if k == summary['best_k'] else ' '}" + "".join(cells)
+    yield ""
+
+
+def _width(key: str) -> int:
+    return max(12, len(_SCORES[key]) + 2)

@@ -1,0 +1,93 @@
+"""What belongs to the whole process: its signals and its allocators."""
+
+import ctypes
+import logging
+import os
+import signal
+import socket
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+_STATUSES = {signal.SIGTERM: 75, signal.SIGINT: 130}
+_GRACE_SECONDS = 8
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
+
+
+class Stopped(BaseException):
+    """A signal asked the job to stop. No `except Exception` on the way up may keep it."""
+
+    def __init__(self, number: int) -> None:
+        super().__init__(f"Stopped by {signal.Signals(number).name}.")
+        self.status = _STATUSES[signal.Signals(number)]
+
+
+@contextmanager
+def stopping_on_signals() -> Iterator[None]:
+    """Raise Stopped in the main thread, and end the process anyway if that takes too long.
+
+    Python runs handlers only between the main thread's bytecodes, but writes the signal's number
+    to the wake-up socket at once, where a thread waits for it.
+    """
+    received: list[int] = []
+
+    def stop(number: int, _: Any) -> None:
+        received.append(number)
+        if len(received) == 1:
+            raise Stopped(number)
+        if number == signal.SIGINT:  # a second Ctrl-C; schedulers repeat SIGTERM without meaning it
+            _die(_STATUSES[signal.SIGINT])
+
+    listening, waking = socket.socketpair()
+    waking.setblocking(False)
+    signal.set_wakeup_fd(waking.fileno(), warn_on_full_buffer=False)
+    threading.Thread(target=_watch, args=(listening, waking), daemon=True).start()
+    for number in _STATUSES:
+        if signal.getsignal(number) != signal.SIG_IGN:
+            signal.signal(number, stop)
+    try:
+        yield
+    except Stopped as stopped:
+        sys.exit(stopped.status)
+    finally:
+        for number in _STATUSES:  # the outcome is settled
+            signal.signal(number, signal.SIG_IGN)
+
+
+def _watch(listening: socket.socket, _waking: socket.socket) -> None:
+    while (number := listening.recv(1)[0]) not in _STATUSES:
+        pass
+    time.sleep(_GRACE_SECONDS)
+    stopped = Stopped(number)
+    threading.Timer(0.5, _die, [stopped.status]).start()  # even if logging is what hangs
+    logging.getLogger("dkmeans").error("%s Work still under way is given up.", stopped)
+    _die(stopped.status)
+
+
+def _die(status: int) -> None:
+    if sys.stderr.isatty():
+        with suppress(OSError):
+            os.write(2, b"\x1b[?25h\n")  # a progress bar hides the cursor
+    os._exit(status)  # Dask's worker processes end with their parent
+
+
+def tune_allocators() -> None:
+    """Keep freed memory reusable, so that the size of the process follows what it holds."""
+    os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
+    _libc("mallopt", _M_ARENA_MAX, 1)  # else each thread keeps its own freed blocks
+    _libc("mallopt", _M_MMAP_THRESHOLD, 32 << 20)
+    _libc("mallopt", _M_TRIM_THRESHOLD, 64 << 20)
+
+
+def release_freed_memory() -> None:
+    """Hand back to the system what the allocator holds but nobody uses."""
+    _libc("malloc_trim", 0)
+
+
+def _libc(name: str, *arguments: int) -> None:
+    if sys.platform == "linux":
+        with suppress(AttributeError):  # not glibc
+            getattr(ctypes.CDLL(None), name)(*arguments)

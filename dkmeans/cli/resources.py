@@ -1,0 +1,162 @@
+"""Where a command runs, and how much memory is left for its work."""
+
+import json
+import logging
+import math
+import ssl
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import dask
+import psutil
+from dask.utils import format_bytes, parse_timedelta
+
+from dkmeans.cli.options import Settings
+from dkmeans.engine.budget import parse_size, resolve_limit
+from dkmeans.engine.machine import free_memory
+from dkmeans.errors import ClusterError, InputError
+
+_WAIT = "dkmeans.worker-wait"
+_CLOSE_SECONDS = 3
+_RESERVE = 170 << 20  # Numba's compiler and code, later imports, and the allocator's slack
+_LEAST_WORK = 16 << 20
+_LEAST_WORKER = 600_000_000  # Dask pauses a worker at 80% of its limit, and ours start at 350 MB
+_log = logging.getLogger("dkmeans")
+
+
+def check_resources(settings: Settings) -> None:
+    """Refuse options that contradict each other or cannot be read."""
+    chosen = [name for name in ("workers", "scheduler", "scheduler_file") if name in settings]
+    if len(chosen) > 1:
+        raise InputError("Give only one of --workers, --scheduler and --scheduler-file.")
+    _process_limit(settings)
+    _patience(settings)
+
+
+@contextmanager
+def resources(settings: Settings) -> Iterator[int]:
+    """Start or join any cluster. Gives the library's `memory_limit`."""
+    with ExitStack() as stack:
+        stack.enter_context(dask.config.set({_WAIT: _patience(settings)}))
+        if "workers" in settings:
+            stack.enter_context(_client(_local_cluster(settings, stack)))
+        elif "scheduler" in settings or "scheduler_file" in settings:
+            stack.enter_context(_joined(settings))
+        yield _room(settings)
+
+
+def _process_limit(settings: Settings) -> int | None:
+    given = settings.get("memory_limit", "auto")
+    return None if given == "auto" else parse_size(given, "--memory-limit")
+
+
+def _room(settings: Settings) -> int:
+    """The process's limit, less what it holds already and what it needs besides the work."""
+    if (limit := _process_limit(settings)) is None:
+        return resolve_limit("auto")
+    for module in "xarray", "zarr":  # needed for the output, so better measured than guessed
+        import_module(module)
+    taken = psutil.Process().memory_info().rss + _RESERVE
+    if limit - taken < _LEAST_WORK:
+        raise InputError(
+            f"--memory-limit {settings['memory_limit']} is too small: it bounds the whole process, "
+            f"and Python, its libraries and the compiler take {format_bytes(taken)} before any "
+            "data. Raise the limit; 1GB suits most jobs."
+        )
+    return int(limit - taken)
+
+
+def _patience(settings: Settings) -> float:
+    given = settings.get("worker_wait", dask.config.get(_WAIT, "120s"))
+    with suppress(ValueError, KeyError, IndexError, TypeError):
+        if 0 < (seconds := float(parse_timedelta(given))) < math.inf:
+            return seconds
+    raise InputError(f"--worker-wait must be a time such as 90s or 10m, not {given!r}.")
+
+
+def _local_cluster(settings: Settings, stack: ExitStack) -> Any:
+    from distributed import LocalCluster
+
+    count = settings["workers"]
+    limit = _process_limit(settings) or free_memory() // (count + 1)
+    if limit < _LEAST_WORKER:
+        raise InputError(
+            f"Each worker would get {limit / 1e6:.0f} MB, but needs {_LEAST_WORKER / 1e6:.0f} MB. "
+            "Raise --memory-limit, or start fewer --workers."
+        )
+    encrypted = dask.config.get("distributed.comm.require-encryption", False)
+    cluster = LocalCluster(
+        n_workers=count,
+        threads_per_worker=1,
+        memory_limit=limit,
+        host="127.0.0.1",
+        protocol="tls://" if encrypted else "tcp://",
+        scheduler_port=0,
+        dashboard_address="127.0.0.1:0",
+        scheduler_kwargs={"dashboard": False},  # it would import Bokeh
+        silence_logs=logging.CRITICAL,  # a task's error reaches the user through the job
+    )
+    stack.callback(_close, cluster)
+    _log.info("Started %d worker(s) with %s each.", count, format_bytes(limit))
+    return cluster
+
+
+@contextmanager
+def _joined(settings: Settings) -> Iterator[None]:
+    patience = _patience(settings)
+    deadline = time.monotonic() + patience
+    where = settings.get("scheduler") or f"the address in {settings['scheduler_file']}"
+    _log.info("Joining the scheduler at %s.", where)
+    with ExitStack() as stack:
+        while True:  # the file may not be there yet, or may still name an earlier scheduler
+            try:
+                address = settings.get("scheduler") or _address_in(settings["scheduler_file"])
+                stack.enter_context(_client(address, min(10, patience)))
+                break
+            except (OSError, ValueError, TypeError, RuntimeError) as error:
+                _refuse_if_final(error, where)
+                if time.monotonic() > deadline:
+                    raise ClusterError(
+                        f"No scheduler answered at {where} within {patience:g} s ({error}). Check "
+                        "that `dask scheduler` runs, and Dask's TLS settings if it uses them."
+                    ) from None
+                time.sleep(0.2)
+        yield
+
+
+def _address_in(file: str) -> str:
+    try:
+        return str(json.loads(Path(file).read_text())["address"])
+    except (ValueError, KeyError, TypeError):
+        raise OSError("the file names no address") from None
+
+
+def _refuse_if_final(error: Exception, where: str) -> None:
+    """Raise an InputError for a failure that waiting will not mend."""
+    from distributed.comm.core import FatalCommClosedError
+
+    if isinstance(error, FatalCommClosedError | ssl.SSLError) or not isinstance(error, OSError):
+        raise InputError(
+            f"Cannot join the scheduler at {where}: {str(error) or error.__cause__}. Check the "
+            "address (tcp://HOST:PORT or tls://HOST:PORT) and Dask's distributed.comm.tls settings."
+        ) from None
+
+
+@contextmanager
+def _client(address: Any, timeout: float = 30) -> Iterator[None]:
+    from distributed import Client
+
+    client = Client(address, timeout=timeout)
+    try:
+        yield
+    finally:
+        _close(client)
+
+
+def _close(part: Any) -> None:
+    with suppress(Exception):  # a lost cluster must neither hold up the exit nor hide its cause
+        part.close(timeout=_CLOSE_SECONDS)
