@@ -14,7 +14,7 @@ from dkmeans.io.dataset import Dataset, Schema, check_shape, check_width
 from dkmeans.io.decoding import Decoding, decoded
 from dkmeans.io.flattening import Flattened, Layer
 from dkmeans.io.grids import Indexed
-from dkmeans.io.options import Options
+from dkmeans.io.options import Options, remembered
 from dkmeans.io.staging import staged_if_needed
 from dkmeans.io.storage import Location, fingerprint
 from dkmeans.io.vectors import lined_up
@@ -36,22 +36,26 @@ class ArrayDataset(Dataset):
 
     def __post_init__(self) -> None:
         _check_array(self.values, self.description)
-        self._picks = _positions(self.options.columns, self.values.shape[1], self.description)
-        shape = (
-            self.values.shape[0],
-            self.values.shape[1] if self._picks is None else len(self._picks),
-        )
-        check_shape(shape, self.description)
-        self.schema = Schema(int(shape[1]))
+        n_rows, width = map(int, self.values.shape)
+        columns, fitted = self.options.columns, self.options.schema
+        if columns is None and fitted and fitted.details.get("array_width") == width:
+            columns = tuple(fitted.details["array_columns"])
+        self._picks = _positions(columns, width, self.description)
+        self._nodata = self.options.numeric_nodata()
+        details = remembered(self._nodata)
+        if self._picks is not None:
+            details |= {"array_width": width, "array_columns": self._picks.tolist()}
+        self.schema = Schema(width if columns is None else len(columns), None, details)
+        check_shape((n_rows, self.schema.n_features), self.description)
 
     @cached_property
     def rows(self) -> Source:  # type: ignore[override]
-        values, decoding = self.values, Decoding(nodata=self.options.nodata)
+        values = self.values
         if isinstance(values, np.ndarray):
-            if self._picks is None and not decoding.nodata:
+            if self._picks is None and not self._nodata:
                 return values
             values = Indexed(values, (1, 1))
-        layer = Layer(decoded(values, decoding), (0,), (1,))
+        layer = Layer(decoded(values, Decoding(nodata=self._nodata)), (0,), (1,))
         cube = Flattened(values.shape[:1], (layer,), self._picks)
         if isinstance(self.values, np.ndarray):
             return held(cube)
@@ -64,8 +68,9 @@ class ArrayDataset(Dataset):
         return lined_up(values, role, self.values.shape[0], self.options.storage_options)
 
     def matching(self, schema: Schema) -> Dataset:
-        check_width(self.schema.n_features, schema, self.description)
-        return self
+        data = replace(self, options=replace(self.options, schema=schema))
+        check_width(data.schema.n_features, schema, self.description)
+        return self if data.schema == self.schema else data  # keeps what has been staged
 
     def within(self, memory_limit: int | None) -> Dataset:
         self.options = replace(self.options, memory_limit=memory_limit)
@@ -75,25 +80,26 @@ class ArrayDataset(Dataset):
         if not self.files:
             return None
         part = [getattr(self.values, name, None) for name in ("shape", "offset", "strides")]
-        return fingerprint(self.files, part, self.options.columns, self.options.nodata)
+        return fingerprint(self.files, part, self.schema.details)
 
 
 def open_array(
     values: Any,
     description: str,
     options: Options,
-    *,
     files: tuple[Location, ...] = (),
+    *,
     in_memory: bool = False,
+    dims: tuple[str, ...] | None = None,
 ) -> Dataset:
     """A NumPy array, Dask array or Grid: a matrix, or a cube if feature dimensions are named."""
     options.refuse("an array", "text")
     fitted_on_cube = options.schema is not None and "variables" in options.schema.details
-    if options.feature_dims is None and not (fitted_on_cube and len(values.shape) != 2):
+    if options.feature_dims is None and (len(values.shape) == 2 or not (fitted_on_cube or dims)):
         return ArrayDataset(values, description, options, files, in_memory)
     from dkmeans.io.cubes import open_unnamed
 
-    return open_unnamed(values, description, options, files, in_memory)
+    return open_unnamed(values, description, options, files, in_memory=in_memory, dims=dims)
 
 
 def held(cube: Flattened) -> Source:

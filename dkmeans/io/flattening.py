@@ -2,15 +2,21 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import accumulate
+from itertools import accumulate, product
 from math import prod
+from operator import getitem
 from typing import Any
 
 import dask.array as da
 import numpy as np
+from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import DataNode, Task, TaskRef
 
-from dkmeans.io.grids import Box, boxes_of, extents, whole
+from dkmeans.engine.runner import Graph, unique_name
+from dkmeans.engine.source import Source
+from dkmeans.io.grids import Box, boxes_of, extents, leading_tile, whole
 
+_DASK_CHUNK_BYTES = 16 << 20
 _SMALL_BAND_BYTES = 1 << 15  # storage that reads so little at a time suits any range of rows
 
 
@@ -80,7 +86,7 @@ class Flattened:
 
     @property
     def lazy(self) -> bool:
-        """Whether the layers are Dask arrays, so that `as_dask` stands in for `read`."""
+        """Whether the layers are Dask arrays, so that `source` stands in for `read`."""
         return isinstance(self.layers[0].values, da.Array)
 
     def band(self) -> tuple[int, int]:
@@ -131,13 +137,52 @@ class Flattened:
             return rows[:, 0]
         return rows if self.picks is None else np.take(rows, self.picks, axis=1)
 
-    def as_dask(self) -> da.Array:
-        """The rows of lazy layers, each band flattened by its own task."""
+    def source(self) -> Source:
+        """The rows in a form that the engine reads. Lazy layers are flattened band by band."""
+        if not self.lazy:
+            return self
         axis, extent = self.band()
         band = (*(1,) * axis, extent, *self.sample_shape[axis + 1 :])
         parts = []
         for layer in self.layers:
             values = layer.read(whole(self.sample_shape))
             values = values.rechunk((*band, *layer.feature_shape), method="tasks")
-            parts.append(values.reshape((self.shape[0], layer.width), merge_chunks=False))
+            lengths = tuple(map(prod, product(*values.chunks[: len(band)])))
+            parts.append(_reshaped(values, (lengths, (layer.width,))))
         return self._picked(da.concatenate(parts, axis=1).rechunk({1: -1}, method="tasks"))
+
+
+def as_dask(values: Any) -> da.Array:
+    """A grid as a Dask array whose chunks are whole chunks of storage."""
+    if isinstance(values, da.Array):
+        return values
+    chunks = da.core.normalize_chunks(
+        "auto", values.shape, _DASK_CHUNK_BYTES, np.dtype(np.float64), values.chunks
+    )
+    meta, name = np.empty((0,) * len(chunks), values.dtype), unique_name("grid")
+    graph: Graph = {name: DataNode(name, values)}
+    boxes = da.core.slices_from_chunks(chunks)
+    for index, box in zip(np.ndindex(*map(len, chunks)), boxes, strict=True):
+        graph[name, *index] = Task((name, *index), getitem, TaskRef(name), box)
+    return da.Array(graph, name, chunks, meta=meta)
+
+
+def unflattened(result: Any, sample_shape: tuple[int, ...]) -> Any:
+    """Per-row output of shape (n_rows, ...) on the sample dimensions."""
+    rest = result.shape[1:]
+    if len(sample_shape) == 1 or not isinstance(result, da.Array):
+        return result.reshape((*sample_shape, *rest))
+    tile = leading_tile(sample_shape, result.chunksize[0])
+    chunks = da.core.normalize_chunks((*tile, *rest), (*sample_shape, *rest))
+    lengths = tuple(map(prod, product(*chunks[: len(tile)])))
+    return _reshaped(result.rechunk((lengths, *rest), method="tasks"), chunks)
+
+
+def _reshaped(array: da.Array, chunks: tuple[tuple[int, ...], ...]) -> da.Array:
+    """Each chunk, in C order, in a new shape. Dask's own reshape would first merge chunks."""
+    name, layer = unique_name("reshape"), {}
+    olds, news = np.ndindex(array.numblocks), np.ndindex(*map(len, chunks))
+    for old, new, shape in zip(olds, news, product(*chunks), strict=True):
+        layer[name, *new] = Task((name, *new), np.reshape, TaskRef((array.name, *old)), shape)
+    graph = HighLevelGraph.from_collections(name, layer, [array])  # type: ignore[arg-type]
+    return da.Array(graph, name, chunks, meta=np.empty((0,) * len(chunks), array.dtype))

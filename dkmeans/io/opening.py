@@ -1,6 +1,7 @@
 """Find out what the user has given, and open it. Heavy libraries load only when they are needed."""
 
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import dask.array as da
@@ -22,7 +23,7 @@ def open_data(
     *,
     columns: Sequence[str | int] | str | None = None,
     feature_dims: Sequence[str] | str | None = None,
-    nodata: Sequence[float] | float | None = None,
+    nodata: Sequence[float | str] | float | str | None = None,
     storage_options: dict[str, Any] | None = None,
     scratch: Any = None,
     strict_chunks: bool = False,
@@ -42,8 +43,8 @@ def open_data(
     feature_dims : list of str, optional
         The dimensions of a cube that hold the features. All others are samples. The dimensions
         of a plain array are called "dim_0", "dim_1" and so on.
-    nodata : float or list of float, optional
-        Values that mean "missing", besides those that the file declares.
+    nodata : float, str or list, optional
+        Values that mean "missing", besides those that the file declares. Words are for tables.
     storage_options : dict, optional
         Passed to fsspec for URLs. They are never logged or saved.
     scratch : path or URL, optional
@@ -65,7 +66,7 @@ def open_data(
     options = Options(
         columns=_names("columns", columns),
         feature_dims=_names("feature_dims", feature_dims),
-        nodata=_numbers(nodata),
+        nodata=_marks(nodata),
         storage_options=storage_options,
         scratch=scratch,
         strict_chunks=strict_chunks,
@@ -108,18 +109,17 @@ def _open(source: Any, options: Options) -> Dataset:
 
         return open_stored(source, options)
     if library == "xarray":
-        from dkmeans.io.cubes import open_xarray
+        from dkmeans.io.cubes import CubeDataset
+        from dkmeans.io.variables import variables_of
 
-        return open_xarray(source, options)
+        return CubeDataset(variables_of(source), "X", options)
     if is_dask(source):
         return open_array(with_known_chunks(source), "X", options)
     if library == "dask" or (library and (hasattr(source, "iloc") or hasattr(source, "schema"))):
         from dkmeans.io.tables import open_frame
 
         options.refuse("a dataframe", "feature_dims", "text")
-        return open_frame(
-            source, columns=options.columns, exclude=options.exclude, nodata=options.nodata
-        )
+        return open_frame(source, options)
     if hasattr(source, "chunks") and hasattr(source, "dtype"):  # such as an h5py dataset
         return open_array(da.from_array(source, name=False, lock=True), "X", options)
     return _open_held(as_numbers(source), options)
@@ -129,7 +129,7 @@ def _open_held(values: np.ndarray, options: Options) -> Dataset:
     """An array of this process. A memmap is read from its file, so that no pages stay mapped."""
     if (grid := file_behind(values)) is None:
         return open_array(values, "X", options, in_memory=True)
-    return open_array(grid, "X", options, files=(grid.location,), in_memory=True)
+    return open_array(grid, "X", options, (grid.location,), in_memory=True)
 
 
 def _names(option: str, given: Any) -> tuple[Any, ...] | None:
@@ -142,9 +142,12 @@ def _names(option: str, given: Any) -> tuple[Any, ...] | None:
     return names
 
 
-def _numbers(nodata: Any) -> tuple[float, ...]:
-    try:
-        values = () if nodata is None else np.ravel(nodata).tolist()
-        return tuple(value if isinstance(value, int) else float(value) for value in values)
-    except (TypeError, ValueError):
-        raise InputError(f"nodata must be a number or a list of numbers, not {nodata!r}.") from None
+def _marks(nodata: Any) -> tuple[Any, ...]:
+    """Numbers where they can be read as such, and otherwise words."""
+    marks = []
+    for value in () if nodata is None else np.ravel(np.array(nodata, object)):
+        for kind in int, float, str:
+            with suppress(ValueError):
+                marks.append(kind(str(value)))
+                break
+    return tuple(marks)

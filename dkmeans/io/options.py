@@ -1,6 +1,7 @@
 """Everything that decides how a source is opened."""
 
 from dataclasses import dataclass, field
+from math import isfinite
 from typing import Any
 
 from dkmeans.errors import InputError
@@ -13,7 +14,7 @@ class Options:
 
     columns: tuple[Any, ...] | None = None
     feature_dims: tuple[str, ...] | None = None
-    nodata: tuple[float, ...] = ()
+    nodata: tuple[Any, ...] = ()  # numbers, and for tables also words
     storage_options: dict[str, Any] | None = field(default=None, repr=False)
     scratch: Any = None
     strict_chunks: bool = False
@@ -22,9 +23,22 @@ class Options:
     exclude: tuple[str, ...] = ()  # weights, classes and kept columns, which are no features
     memory_limit: int | None = None  # bytes that staging may use
 
+    def numeric_nodata(self) -> tuple[float, ...]:
+        """`nodata` for arrays: as given, or else as it was when the model was fitted."""
+        if words := [value for value in self.nodata if isinstance(value, str)]:
+            raise InputError(f"nodata must be a number for this data, not {words[0]!r}.")
+        fitted = self.schema.details.get("nodata", ()) if self.schema else ()
+        return self.nodata or tuple(value for value in fitted if not isinstance(value, str))
+
     def refuse(self, what: str, *names: str) -> None:
         """Refuse these options if they were given, as they mean nothing for such data."""
         for name in names:
             if value := getattr(self, name):
                 given = next(iter(value)) if name == "text" else name
                 raise InputError(f"The option {given} does not apply to {what}. Leave it out.")
+
+
+def remembered(nodata: tuple[float, ...]) -> dict[str, Any]:
+    """The part of `Schema.details` that lets a model treat new data as it did the old."""
+    finite = [value for value in nodata if isfinite(value)]
+    return {"nodata": finite} if finite else {}

@@ -3,6 +3,7 @@
 import logging
 from dataclasses import dataclass, replace
 from math import prod
+from operator import getitem
 from typing import Any
 
 import dask.array as da
@@ -146,13 +147,9 @@ def _tile_nodes(values: Any, tile: tuple[int, ...], graph: Graph) -> dict[tuple[
     name = unique_name("grid")
     graph[name] = DataNode(name, values)
     return {
-        index: Task(None, _read, TaskRef(name), overlap(box, everything))
+        index: Task(None, getitem, TaskRef(name), overlap(box, everything))
         for index, box in tiles(everything, tile)
     }
-
-
-def _read(grid: Any, box: Box) -> np.ndarray:
-    return grid[box]
 
 
 def _write(values: np.ndarray, order: tuple[int, ...], file: Location) -> None:

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-from dkmeans.engine.source import Source
 from dkmeans.errors import InputError
 from dkmeans.io.arrays import open_array
 from dkmeans.io.dataset import Dataset
@@ -14,31 +13,43 @@ from dkmeans.io.raw import open_npy
 from dkmeans.io.storage import Location, expand
 from dkmeans.io.vectors import library_of
 
+_TABLES = ("parquet", "text")
+
 
 def open_stored(source: Any, options: Options) -> Dataset:
     """The data at one or more paths, or of a Zarr array, group or store."""
     kind, parts, found = _find(source, options)
-    if kind in ("parquet", "text"):
+    if kind in _TABLES:
         return _open_table(kind, parts, found, options)
-    description, files = _describe(found), tuple(found) and tuple(_files(parts))
+    description, files = _describe(found), tuple(_files(parts)) if found else ()
     if _is_plain(kind, parts):
-        return open_array(_plain_grid(kind, parts, options), description, options, files=files)
+        dims = _dims_of(parts[0][0]) if kind == "zarr" else None
+        return open_array(_plain_grid(kind, parts, options), description, options, files, dims=dims)
+    from dkmeans.io.cubefiles import open_files
     from dkmeans.io.cubes import CubeDataset
 
-    return CubeDataset(_cube(kind, parts, options), description, options, files)
+    return CubeDataset(open_files(kind, parts, options), description, options, files)
 
 
-def stored_vector(source: Any, role: str, options: Options) -> Source:
-    """The one variable or column that is stored, or the one that holds labels."""
+def stored_per_row(source: Any, role: str, storage_options: dict[str, Any] | None) -> Any:
+    """The weights, classes or labels that are stored: a cube's Variable, or a flat Source."""
+    options = Options(storage_options=storage_options)
     kind, parts, found = _find(source, options)
-    if kind in ("parquet", "text"):
+    if kind in _TABLES:
         return _open_table(kind, parts, found, options).vector(role)
-    if not _is_plain(kind, parts):
-        from dkmeans.io.cubes import cube_vector
+    if _is_plain(kind, parts):
+        grid = _plain_grid(kind, parts, options)
+        return Flattened(grid.shape, (Layer(grid, tuple(range(len(grid.shape)))),), vector=True)
+    from dkmeans.io.cubefiles import open_files
+    from dkmeans.io.variables import only_variable
 
-        return cube_vector(_cube(kind, parts, options), role, _describe(found))
-    grid = _plain_grid(kind, parts, options)
-    return Flattened(grid.shape, (Layer(grid, tuple(range(len(grid.shape)))),), vector=True)
+    return only_variable(open_files(kind, parts, options), role, _describe(found))
+
+
+def _dims_of(array: Any) -> tuple[str, ...] | None:
+    from dkmeans.io.zarrs import dims_of
+
+    return dims_of(array)
 
 
 def _find(source: Any, options: Options) -> tuple[str, list[Any], list[Location]]:
@@ -77,11 +88,9 @@ def _plain_grid(kind: str, parts: list[Any], options: Options) -> Grid:
     if kind == "npy":
         grids = [open_npy(file) for file in parts]
     else:
-        from dkmeans.io.zarrs import check_chunks, grid_of
+        from dkmeans.io.zarrs import values_of
 
-        grids = [grid_of(*part) for part in parts]
-        for part in parts:
-            check_chunks(*part, strict=options.strict_chunks)
+        grids = [values_of(array, location, options) for array, location in parts]
     if len(grids) == 1:
         return grids[0]
     for grid, file in zip(grids, _files(parts), strict=True):
@@ -93,27 +102,13 @@ def _plain_grid(kind: str, parts: list[Any], options: Options) -> Grid:
     return Mosaic.stacked(grids)
 
 
-def _cube(kind: str, parts: list[Any], options: Options) -> Any:
-    from dkmeans.io.cubes import open_files
-
-    return open_files(kind, parts, options)
-
-
 def _open_table(kind: str, files: list[Location], found: list[Location], options: Options) -> Any:
     from dkmeans.io import tables
-    from dkmeans.io.tables.options import TextOptions
 
     options.refuse("a table", "feature_dims")
-    fs, paths = files[0].fs, [file.path for file in files]
-    shared = {
-        "description": _describe(found),
-        "columns": options.columns,
-        "exclude": options.exclude,
-        "nodata": options.nodata,
-        "memory_limit": options.memory_limit,
-    }
     if kind == "text":
-        return tables.open_text(fs, paths, text=TextOptions(**options.text), **shared)
+        return tables.open_text(files, _describe(found), options)
     options.refuse("Parquet", "text")
-    root = found[0].path if len(found) == 1 and found != files else None
-    return tables.open_parquet(fs, paths, root=root, **shared)
+    named = set(files)
+    folders = [location for location in found if location not in named]
+    return tables.open_parquet(files, _describe(found), options, folders)

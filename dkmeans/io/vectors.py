@@ -9,7 +9,6 @@ import numpy as np
 from dkmeans.engine.source import Source
 from dkmeans.errors import InputError
 from dkmeans.io.flattening import Flattened, Layer
-from dkmeans.io.options import Options
 from dkmeans.io.raw import file_behind
 from dkmeans.io.storage import is_path
 
@@ -22,13 +21,14 @@ def open_vector(values: Any, role: str, storage_options: dict[str, Any] | None =
     Labelled arrays and stored ones of a higher rank are flattened in C order, as their rows were.
     """
     if is_path(values) or library_of(values) == "zarr":
-        from dkmeans.io.stored import stored_vector
+        from dkmeans.io.stored import stored_per_row
 
-        vector = stored_vector(values, role, Options(storage_options=storage_options))
+        stored = stored_per_row(values, role, storage_options)
+        vector = stored.flat() if hasattr(stored, "template") else stored
     elif library_of(values) == "xarray":
-        from dkmeans.io.cubes import xarray_vector
+        from dkmeans.io.variables import only_variable, variables_of
 
-        vector = xarray_vector(values, role)
+        vector = only_variable(variables_of(values), role, role).flat()
     elif hasattr(values, "read") and hasattr(values, "row_chunks"):
         vector = values
     elif isinstance(values, da.Array) or hasattr(values, "to_dask_array"):

@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from base64 import b64decode
 from dataclasses import dataclass
 from math import prod
 from typing import Any
@@ -13,10 +14,14 @@ from zarr.errors import BaseZarrError
 from zarr.storage import FsspecStore, LocalStore
 
 from dkmeans.errors import InputError
-from dkmeans.io.grids import Box, extents, inside, overlap, tiles
+from dkmeans.io.decoding import Decoding, decoded
+from dkmeans.io.grids import Box, Grid, extents, inside, overlap, tiles
+from dkmeans.io.options import Options
 from dkmeans.io.raw import fetching
+from dkmeans.io.records import Format
 from dkmeans.io.storage import Location, files_under, reading, retrying
 
+LABELS = Format("dkmeans-labels", 1)
 _COMPRESSORS = ("zstd", "blosc", "lz4", "gzip", "zlib")
 _MARK = np.frombuffer(b"\xa5not overwritten", np.uint8)
 
@@ -133,7 +138,38 @@ def _location_of(node: zarr.Array | zarr.Group) -> Location | None:
     return None
 
 
-def grid_of(array: zarr.Array, location: Location | None) -> ZarrGrid:
+def dims_of(array: zarr.Array) -> tuple[str, ...] | None:
+    """The names of an array's dimensions, if it has them all."""
+    names: Any = getattr(array.metadata, "dimension_names", None)
+    names = names or array.attrs.get("_ARRAY_DIMENSIONS") or ()
+    return tuple(names) if len(names) == array.ndim and all(names) else None
+
+
+def values_of(
+    array: zarr.Array, location: Location | None, options: Options, nodata: tuple[Any, ...] = ()
+) -> Grid:
+    """An array's values, decoded as its attributes say."""
+    _check_chunks(array, location, strict=options.strict_chunks)
+    if array.dtype.kind not in "iuf":
+        return _grid_of(array, location)
+    attrs: dict[str, Any] = dict(array.attrs)
+    if isinstance(packed := attrs.get("_FillValue"), str) and packed.endswith("="):
+        attrs["_FillValue"] = np.frombuffer(b64decode(packed), "<f8")  # as xarray writes floats
+    # In Zarr 2, xarray keeps _FillValue as the fill value, but 0 there is only Zarr's default.
+    marked = "_ARRAY_DIMENSIONS" in attrs and array.fill_value
+    decoding = Decoding.of(array.basename, attrs, [array.fill_value] if marked else [], nodata)
+    return decoded(_grid_of(array, location), decoding)
+
+
+def check_labels(group: zarr.Array | zarr.Group, place: object) -> None:
+    """Refuse labels of dkmeans that are too new or were not written to their end."""
+    if group.attrs.get("format") == LABELS.name:
+        LABELS.check(dict(group.attrs), str(place))
+        if not group.attrs.get("complete"):
+            raise InputError(f"{place} is unfinished. Run the command that wrote it again.")
+
+
+def _grid_of(array: zarr.Array, location: Location | None) -> ZarrGrid:
     """The fastest way to read an array."""
     if location is None:
         return ZarrGrid(array, Location("zarr://array"))
@@ -156,7 +192,7 @@ def _plain_codecs(array: zarr.Array) -> list[str] | None:
     return [codec["name"] for codec in rest] if first["name"] == "bytes" and same else None  # type: ignore
 
 
-def check_chunks(array: zarr.Array, location: Location | None, *, strict: bool) -> None:
+def _check_chunks(array: zarr.Array, location: Location | None, *, strict: bool) -> None:
     """Warn of absent chunks, or refuse them."""
     unit, extent = ("shards", array.shards) if array.shards else ("chunks", array.chunks)
     total = prod(-(-n // max(1, length)) for n, length in zip(array.shape, extent, strict=True))

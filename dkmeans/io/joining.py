@@ -1,0 +1,102 @@
+"""One variable that is spread over many files: where each file's part lies."""
+
+from dataclasses import replace
+from functools import partial
+from math import prod
+from typing import Any
+
+import xarray as xr
+
+from dkmeans.errors import InputError
+from dkmeans.io.grids import Box, Mosaic, extents
+from dkmeans.io.storage import Location
+from dkmeans.io.variables import Variable, placeholder
+
+Parts = list[tuple[Location, Variable]]
+
+
+def joined(name: str, parts: Parts) -> Variable:
+    """The parts as one variable. If they do not fit together, that matters only once it is used."""
+    first = parts[0][1]
+    if len(parts) == 1 or not first.is_data:
+        return first
+    try:
+        template, boxes = _layout(name, parts)
+    except InputError as error:
+        return replace(first, open=partial(_fail, str(error)))
+    return replace(first, template=template, open=partial(_mosaic, template.shape, boxes, parts))
+
+
+def _fail(message: str, _: Any) -> None:
+    raise InputError(message)
+
+
+def _mosaic(shape: tuple[int, ...], boxes: list[Box], parts: Parts, nodata: Any) -> Mosaic:
+    grids = (variable.open(nodata) for _, variable in parts)
+    return Mosaic(shape, tuple(zip(boxes, grids, strict=True)))
+
+
+def _layout(name: str, parts: Parts) -> tuple[xr.DataArray, list[Box]]:
+    (first_file, first), templates = parts[0], []
+    for file, variable in parts:
+        part = variable.template
+        units = [array.attrs.get("units") for array in (part, first.template)]
+        if variable.dims != first.dims or units[0] != units[1]:
+            raise InputError(
+                f"{name!r} has dimensions {variable.dims} and units {units[0]!r} in {file}, but "
+                f"{first.dims} and {units[1]!r} in {first_file}. Name only files that match."
+            )
+        templates.append(part.copy(deep=False, data=placeholder(part.shape, part.dtype)))
+    try:
+        return _by_coordinates(templates) if _differing(templates) else _in_order(templates)
+    except (ValueError, KeyError, TypeError) as error:
+        raise InputError(
+            f"The parts of {name!r} in {first_file} and {len(parts) - 1:,} more files do not fit "
+            f"together: {error} Name only files that continue one another, or combine them with "
+            "xarray.open_mfdataset and pass the result."
+        ) from None
+
+
+def _differing(parts: list[xr.DataArray]) -> list[Any]:
+    """The dimensions whose coordinates are not the same in all parts."""
+    dims = [dim for dim in parts[0].dims if dim in parts[0].indexes]
+    for dim in dims:
+        if len({str(part[dim].attrs.get("units")) for part in parts}) > 1:
+            raise ValueError(f"their {dim} coordinates have different units.")
+    return [d for d in dims if not all(p.indexes[d].equals(parts[0].indexes[d]) for p in parts)]
+
+
+def _by_coordinates(parts: list[xr.DataArray]) -> tuple[xr.DataArray, list[Box]]:
+    differing = _differing(parts)
+    combined = xr.combine_by_coords(
+        [part.to_dataset(name="joined") for part in parts],
+        coords="minimal",
+        compat="override",
+        join="exact",
+        combine_attrs="override",
+    )["joined"]
+    for dim in differing:
+        if not (index := combined.indexes[dim]).is_unique:
+            raise ValueError(f"{dim}={index[index.duplicated()][0]} is in more than one file.")
+    boxes = []
+    for part in parts:
+        corner = [
+            combined.indexes[d].get_loc(part.indexes[d][0]) if d in differing else 0
+            for d in part.dims
+        ]
+        boxes.append(tuple(slice(i, i + n) for i, n in zip(corner, part.shape, strict=True)))
+    distinct = {tuple(side.start for side in box) for box in boxes}
+    if len(distinct) < len(boxes) or sum(prod(extents(box)) for box in boxes) != combined.size:
+        raise ValueError("they overlap or leave a gap.")
+    return combined, boxes
+
+
+def _in_order(parts: list[xr.DataArray]) -> tuple[xr.DataArray, list[Box]]:
+    """Without coordinates to go by, files follow one another along the first dimension."""
+    dim, boxes, start = parts[0].dims[0], [], 0
+    if dim in parts[0].indexes:
+        raise ValueError("they all have the same coordinates.")
+    for part in parts:
+        boxes.append((slice(start, start + len(part)), *(slice(0, n) for n in part.shape[1:])))
+        start += len(part)
+    return xr.concat(parts, dim, coords="minimal", compat="override", join="exact"), boxes
