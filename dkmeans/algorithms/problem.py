@@ -79,12 +79,13 @@ def pose(
     seed: int,
     tracker: Tracker,
     sample_rows: int = 0,
+    products: bool = False,
 ) -> Problem:
     """Survey the blocks. To be standardised, they must come untransformed."""
     samples: list[HeldBlocks] = []
 
     def read() -> Survey:
-        found, sample = survey(blocks, seed, sample_rows)
+        found, sample = survey(blocks, seed, sample_rows, products)
         samples.extend([] if sample is None else [sample])
         return found
 

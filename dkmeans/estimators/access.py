@@ -39,6 +39,7 @@ def blocks_of(
     memory_limit: int,
 ) -> Iterator[SourceBlocks]:
     """Blocks that are released on leaving, and whose errors name a place in the source."""
+    memory_limit = int(memory_limit * data.memory_share)
     blocks = SourceBlocks(
         data.rows, weights, tags, preparation=preparation, needs=needs, memory_limit=memory_limit
     )

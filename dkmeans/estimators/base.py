@@ -1,7 +1,7 @@
 """What all estimators share: opening data, the survey, per-row output, checkpoints, saving."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
@@ -17,6 +17,7 @@ from dkmeans.engine.reading import SourceBlocks
 from dkmeans.estimators.access import blocks_of, column_names, narrated, weights_of
 from dkmeans.estimators.parameters import check_choice, check_flag, check_whole, draw_seed
 from dkmeans.estimators.resuming import tracking
+from dkmeans.estimators.steps import apply_steps, fit_steps
 from dkmeans.io.dataset import Dataset, Schema
 from dkmeans.io.opening import as_dataset
 
@@ -32,6 +33,13 @@ class Fitted:
     n_rows: int  # including the skipped
     n_skipped: int
     n_passes: int
+    steps: tuple[Any, ...] = ()  # fitted preprocessing steps; `schema` describes their output
+    groups: np.ndarray | None = None  # (k,) int32: the cluster that each centre was merged into
+
+    @property
+    def input_schema(self) -> Schema:
+        """The features before any steps."""
+        return self.steps[0]._fitted.schema if self.steps else self.schema
 
 
 @dataclass(frozen=True)
@@ -81,6 +89,14 @@ class Estimator(BaseEstimator, ABC):
         """How many random rows the survey should set aside for `Problem.take_sample`."""
         return 0
 
+    def _takes_products(self, n_features: int) -> bool:  # noqa: ARG002
+        """Whether the survey should take `Survey.products`."""
+        return False
+
+    def _standardizes(self, steps: Sequence[Any]) -> bool:
+        """Components are not standardised: the features that they come from are."""
+        return self.standardize and not any(step._projects for step in steps)
+
     def _known_schema(self) -> Schema | None:
         """The features that the data to fit must have, if they are settled already."""
         return None
@@ -98,15 +114,26 @@ class Estimator(BaseEstimator, ABC):
         sample_weight : array, path or column name, optional
             One weight for each row, none negative.
         """
+        return self._fit(X, sample_weight)
+
+    def _fit(
+        self,
+        X: Any,
+        sample_weight: Any,
+        steps: Sequence[Any] = (),
+        solve: Callable[[Problem], Any] | None = None,
+    ) -> Self:
+        """`fit` after preprocessing `steps`, which become part of the model."""
         self._check_parameters()
         limit, seed = resolve_limit(self.memory_limit), draw_seed(self.random_state)
-        data = self._open(X, self._known_schema(), sample_weight)
+        data, steps = fit_steps(self, steps, X, sample_weight)
         weights = weights_of(data, sample_weight)
         n_rows, d = map(int, data.rows.shape)
         needs = self._needs(n_rows, d)
         needs = replace(needs, driver=needs.driver + 16 * d * min(n_rows, preview_rows(d)))
-        wanted = self._preparation()
-        first = Preparation(wanted.skip_missing) if self.standardize else wanted
+        wanted = replace(self._preparation(), skip_missing=self._skips(steps))
+        standardize = self._standardizes(steps)
+        first = Preparation(wanted.skip_missing) if standardize else wanted
         with (
             narrated(self.verbose),
             blocks_of(data, weights, preparation=first, needs=needs, memory_limit=limit) as blocks,
@@ -116,20 +143,19 @@ class Estimator(BaseEstimator, ABC):
             problem = pose(
                 blocks,
                 wanted,
-                standardize=self.standardize,
+                standardize=standardize,
                 seed=seed,
                 tracker=tracker,
                 sample_rows=self._sample_rows(n_rows, d),
+                products=self._takes_products(d),
             )
-            result = self._solve(problem)
+            result = (solve or self._solve)(problem)
             skipped = n_rows - problem.survey.n_rows
             self._survey = problem.survey
-            self._adopt(
-                Fitted(
-                    data.schema, problem.preparation, result, seed, n_rows, skipped, blocks.passes
-                )
-            )
+            counts = n_rows, skipped, blocks.passes + sum(step.n_passes_ for step in steps)
+            self._adopt(Fitted(data.schema, problem.preparation, result, seed, *counts, steps))
             self._after_fit(data, blocks)
+        vars(self)["_resumed"] |= any(vars(step).get("_resumed") for step in steps)
         return self
 
     def save(self, path: Any, *, overwrite: bool = False, storage_options: Any = None) -> None:
@@ -142,11 +168,12 @@ class Estimator(BaseEstimator, ABC):
     def _adopt(self, fitted: Fitted) -> None:
         """Become the fitted model that the record describes."""
         self._fitted = fitted
-        self.n_features_in_, self.n_passes_ = fitted.schema.n_features, fitted.n_passes
+        schema = fitted.input_schema
+        self.n_features_in_, self.n_passes_ = schema.n_features, fitted.n_passes
         self.n_skipped_ = fitted.n_skipped
         vars(self).pop("feature_names_in_", None)
-        if fitted.schema.names is not None:
-            self.feature_names_in_ = np.array(fitted.schema.names, dtype=object)
+        if schema.names is not None:
+            self.feature_names_in_ = np.array(schema.names, dtype=object)
         self._expose(fitted)
 
     def _open(self, X: Any, schema: Schema | None, *per_row: Any) -> Dataset:
@@ -154,13 +181,21 @@ class Estimator(BaseEstimator, ABC):
         return as_dataset(X, schema=schema, exclude=column_names(*per_row), memory_limit=limit)
 
     def _matching(self, X: Any, *per_row: Any) -> Dataset:
-        """Data with the fitted features."""
+        """Data with the fitted features: the output of the model's steps, if it has any."""
+        if self._fitted.steps:
+            return apply_steps(self, X, per_row)
         return self._open(X, self._fitted.schema, *per_row)
+
+    def _skips(self, steps: Sequence[Any]) -> bool:
+        """Steps deal with missing values themselves, and leave gaps for the rows that they drop."""
+        return self.missing == "skip" or bool(steps)
 
     def _reopen(self, X: Any, needs: Needs, sample_weight: Any = None) -> tuple[Dataset, Any]:
         """Data with the fitted features, and a context that gives its blocks, prepared alike."""
         data = self._matching(X, sample_weight)
-        preparation = replace(self._fitted.preparation, skip_missing=self.missing == "skip")
+        preparation = replace(
+            self._fitted.preparation, skip_missing=self._skips(self._fitted.steps)
+        )
         return data, blocks_of(
             data,
             weights_of(data, sample_weight),

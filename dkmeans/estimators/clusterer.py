@@ -10,9 +10,9 @@ from sklearn.base import ClassNamePrefixFeaturesOutMixin, ClusterMixin, Transfor
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
-from dkmeans.algorithms import assignment
+from dkmeans.algorithms import assignment, grouping
 from dkmeans.algorithms.problem import Clustering, Problem
-from dkmeans.algorithms.seeding import SEEDINGS, parallel
+from dkmeans.algorithms.seeding import SEEDINGS, hartigan_wong, parallel
 from dkmeans.algorithms.seeding.request import Request
 from dkmeans.engine.budget import Needs
 from dkmeans.engine.preparation import LARGEST_VALUE, Preparation
@@ -31,6 +31,7 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
 
     _result_type: ClassVar[type] = Clustering
     _metrics: ClassVar[tuple[str, ...]] = ("euclidean", "cosine")
+    _own_seedings: ClassVar[tuple[str, ...]] = ()  # names for `init` that the subclass deals with
 
     n_clusters: int
     init: Any
@@ -44,14 +45,25 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
 
     # Block functions with their arguments. A subclass with another distance overrides these three.
 
-    def _labelling(self) -> tuple[Any, ...]:
-        return assignment.nearest_labels, self._book()
+    def _assigning(self) -> tuple[Any, ...]:
+        return assignment.nearest_labels, self._parts()
 
-    def _measuring(self) -> tuple[Any, ...]:
-        return assignment.distances, self._book()
+    def _distancing(self) -> tuple[Any, ...]:
+        return assignment.distances, self._parts()
 
     def _scoring(self) -> tuple[Any, ...]:
-        return assignment.partial_sse, self._book()
+        return assignment.partial_sse, self._parts()
+
+    def _labelling(self) -> tuple[Any, ...]:
+        return self._merged(grouping.relabelled, *self._assigning())
+
+    def _measuring(self) -> tuple[Any, ...]:
+        return self._merged(grouping.least, *self._distancing())
+
+    def _merged(self, combine: Any, *step: Any) -> tuple[Any, ...]:
+        """The step, with its results combined by group if the model was merged."""
+        groups = self._fitted.groups
+        return step if groups is None else (combine, groups, *step)
 
     def predict(self, X: Any) -> Any:
         """Each row's cluster as int32, or -1 if it is skipped. Lazy for chunked input."""
@@ -84,14 +96,14 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
         if self.init_max_iter is not None:
             check_whole("init_max_iter", self.init_max_iter, 1)
         if isinstance(self.init, str):
-            check_choice("init", self.init, SEEDINGS)
+            check_choice("init", self.init, [*self._own_seedings, *SEEDINGS])
 
     def _preparation(self) -> Preparation:
         return replace(super()._preparation(), unit_length=self.metric == "cosine")
 
     def _known_schema(self) -> Schema | None:
         if isinstance(self.init, Estimator) and self.init.__sklearn_is_fitted__():
-            return self.init._fitted.schema
+            return self.init._fitted.input_schema
         return None
 
     def _needs(self, n_rows: int, n_features: int) -> Needs:
@@ -101,6 +113,8 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
             self._given_centers(n_features)
             return assignment.assignment_needs(self.n_clusters, n_features)
         needs = assignment.assignment_needs(self.n_clusters, n_features, self.n_init)
+        if self.init == "hartigan-wong":
+            needs = hartigan_wong.added_to(needs, n_rows, self.n_clusters)
         drawn = self.n_init * ceil(self.oversampling_factor * self.n_clusters)
         rounds = self.init_max_iter or parallel.DEFAULT_ROUNDS
         return replace(
@@ -150,27 +164,47 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
 
     def _expose(self, fitted: Fitted) -> None:
         result = fitted.result
-        self.cluster_centers_ = np.array(fitted.preparation.backward(result.centers))
+        self.cluster_centers_ = np.array(self._reported_centers(fitted))
         self.inertia_, self.cluster_sizes_ = float(result.objective), np.array(result.sizes)
         self.n_iter_, self.history_ = result.n_iter, np.array(result.history)
         self.stop_reason_, self.converged_ = result.stop_reason, result.stop_reason != "max-iter"
+        vars(self).pop("merged_labels_", None)
+        if (groups := fitted.groups) is not None:
+            self.merged_labels_ = np.array(groups)
+            self.cluster_centers_ = grouping.means(self.cluster_centers_, result.sizes, groups)
+            self.cluster_sizes_ = np.bincount(groups, result.sizes).astype(np.int64)
+
+    def _reported_centers(self, fitted: Fitted) -> np.ndarray:
+        """The result's centres in the original units."""
+        return fitted.preparation.backward(fitted.result.centers)
+
+    def _parts(self) -> Codebook:
+        """The centres that rows are given to: for a merged model, those before the merge."""
+        fitted = self._fitted
+        return self._book() if fitted.groups is None else Codebook(fitted.result.centers)
 
     def _book(self) -> Codebook:
         """The centres in the blocks' coordinates, following any edit of `cluster_centers_`."""
         preparation, centers = self._fitted.preparation, self._fitted.result.centers
-        if not np.array_equal(preparation.backward(centers), self.cluster_centers_):
+        if not np.array_equal(self._reported_centers(self._fitted), self.cluster_centers_):
             centers = preparation.forward(self.cluster_centers_)
         return Codebook(centers)
 
     def _after_fit(self, data: Dataset, blocks: SourceBlocks) -> None:
+        self._label(data, blocks)
+        self._warn()
+
+    def _label(self, data: Dataset, blocks: SourceBlocks) -> None:
         compute = blocks.collect if data.in_memory else blocks.map
         self.labels_ = data.wrap(compute(*self._labelling(), like=SKIPPED), "labels")
+
+    def _warn(self) -> None:
         if empty := int((self.cluster_sizes_ == 0).sum()):
             cause = (
                 "the data has too few distinct rows" if self.converged_ else "max_iter was reached"
             )
             message = f"{empty} of {len(self.cluster_sizes_)} clusters are empty: {cause}."
-            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+            warnings.warn(message, ConvergenceWarning, stacklevel=5)
 
     @property
     def _n_features_out(self) -> int:

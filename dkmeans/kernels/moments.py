@@ -1,5 +1,7 @@
 """Weighted mean and scatter of each feature."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from dkmeans.kernels.compiling import kernel
@@ -8,6 +10,7 @@ from dkmeans.kernels.sums import weights_or_empty
 from dkmeans.kernels.vectors import load_doubles, splat, store
 
 _STRIP_BYTES = 1 << 14  # rows whose features are visited in turn while they sit in the L1 cache
+_PRODUCT_VALUES = 1 << 17
 
 
 def moments_about(
@@ -18,6 +21,19 @@ def moments_about(
     strip = max(8, _STRIP_BYTES // (8 * len(origin)))
     _accumulate(frozen(rows), weights_or_empty(weights), frozen(origin), strip, first, second)
     return first, second
+
+
+def centred_strips(
+    rows: np.ndarray, weights: np.ndarray | None, origin: np.ndarray
+) -> Iterator[tuple[slice, np.ndarray]]:
+    """Runs of rows, each with its float64 sqrt(w) (x - origin), sized for products of matrices."""
+    length = max(128, _PRODUCT_VALUES // len(origin))
+    for start in range(0, len(rows), length):
+        part = slice(start, start + length)
+        steps = rows[part] - origin
+        if weights is not None:
+            steps *= np.sqrt(weights[part])[:, None]
+        yield part, steps
 
 
 @kernel

@@ -1,0 +1,122 @@
+"""Mini-batch k-means (Sculley, 2010): each centre is the running mean of the rows it was given.
+
+One read measures the centres on all rows, and draws the next round's rows from every block.
+These are shuffled and cut into batches, so the order of the source does not matter.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dkmeans.algorithms.assignment import Totals, partial_totals
+from dkmeans.algorithms.empties import refill
+from dkmeans.algorithms.problem import Clustering, Problem
+from dkmeans.algorithms.samples import Sampling, affordable_rows
+from dkmeans.algorithms.stopping import StopRule
+from dkmeans.engine.block import Block, join
+from dkmeans.engine.blocks import Blocks, pairwise
+from dkmeans.engine.preparation import normalized
+from dkmeans.kernels.codebook import Codebook
+from dkmeans.kernels.hashing import uniform
+from dkmeans.kernels.nearest import nearest
+from dkmeans.kernels.sums import Sums, means, sums_by_label
+
+# What the past counts for when a round begins, relative to that round. If it counted in full,
+# the first, poorly assigned batches would hold the centres back for ever.
+_MEMORY = 0.1
+
+
+@dataclass(frozen=True)
+class RunningMeans(Clustering):
+    """A result that further batches can move."""
+
+    counts: np.ndarray  # (k,): the weight behind each centre
+
+
+@dataclass(frozen=True)
+class _State:
+    centers: np.ndarray  # to be measured next
+    best: RunningMeans | None = None  # the centres of lowest SSE so far
+    done: bool = False
+
+    @property
+    def objective(self) -> float | None:
+        return self.best.objective if self.best else None
+
+
+def round_size(n_clusters: int, n_features: int, batch_size: int) -> int:
+    """The rows that one read draws."""
+    wanted = max(128 * batch_size, 512 * n_clusters)
+    return affordable_rows(wanted, n_features, max(batch_size, 32 * n_clusters))
+
+
+def minibatch(problem: Problem, start: np.ndarray, batch_size: int, stop: StopRule) -> RunningMeans:
+    """Run rounds of batches until one lowers the SSE of all rows by no more than `stop` allows."""
+    size = round_size(*start.shape, batch_size)
+
+    def advance(state: _State) -> _State:
+        centers, best = state.centers, state.best
+        rounds = len(best.history) if best else 0
+        sampling = Sampling.of(problem, size, "batches", rounds)
+        totals, parts = problem.blocks.fold(_read, Codebook(centers), sampling, merge=pairwise)
+        history = (*(best.history if best else ()), totals.sse)
+        empty = totals.sums.members == 0
+        if best and best.objective <= totals.sse * (1 + 1e-10):  # noise has overtaken progress
+            history = (*best.history, best.objective)
+            return _State(centers, replace(best, history=history, n_iter=rounds), done=True)
+        met = stop.is_met(history, 0) and not empty.any()
+        reason = "max-iter" if rounds >= stop.max_iter and not met else "tol"
+        counts = totals.sums.masses
+        best = RunningMeans(centers, totals.sse, totals.sums.sizes, history, rounds, reason, counts)
+        if met or rounds >= stop.max_iter:
+            return _State(centers, best, done=True)
+        centers = totals.centers(centers, problem.spherical)  # the read has paid for these means
+        if empty.any():
+            centers = refill(problem.blocks, centers, empty)
+        counts = counts * _MEMORY * min(sampling.share, 1)
+        drawn = join(*parts)
+        order = np.argsort(uniform(sampling.seed + 1, drawn.ids))
+        for first in range(0, len(order), batch_size):
+            batch = drawn.take(order[first : first + batch_size])
+            labels = nearest(batch.rows, Codebook(centers)).labels
+            sums = sums_by_label(batch.rows, batch.weights, labels, len(centers))
+            centers, counts = _absorb(centers, counts, sums, problem.spherical)
+        return _State(centers, best)
+
+    result = problem.tracker.iterate("mini-batch", _State(start), advance).best
+    assert result
+    return result
+
+
+def one_batch(
+    blocks: Blocks, centers: np.ndarray, past: RunningMeans | None, spherical: bool
+) -> RunningMeans:
+    """Take all the rows as one batch. A second read measures the moved centres on them."""
+    before = blocks.fold(_totals, Codebook(centers))
+    counts = past.counts if past else np.zeros(len(centers))
+    centers, counts = _absorb(centers, counts, before.sums, spherical)
+    after = blocks.fold(_totals, Codebook(centers))
+    history, n_iter = (before.sse, after.sse), past.n_iter + 1 if past else 1
+    return RunningMeans(centers, after.sse, after.sums.sizes, history, n_iter, "max-iter", counts)
+
+
+def _absorb(
+    centers: np.ndarray, counts: np.ndarray, sums: Sums, spherical: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """The running means and their weights, after a batch with these sums."""
+    added = sums.masses
+    counts = counts + added
+    rates = np.divide(added, counts, out=np.zeros(len(added)), where=added > 0)
+    moved = centers + rates[:, None] * (means(sums, centers) - centers)
+    if spherical:
+        undefined = ~moved.any(axis=1)
+        normalized(moved)[undefined] = centers[undefined]
+    return moved, counts
+
+
+def _totals(block: Block, book: Codebook) -> Totals:
+    return partial_totals(block, [(0, book)])[0]
+
+
+def _read(block: Block, book: Codebook, sampling: Sampling) -> tuple[Totals, list[Block]]:
+    return _totals(block, book), [sampling.draw(block)]

@@ -1,0 +1,111 @@
+"""The `MiniBatchKMeans` estimator."""
+
+from dataclasses import replace
+from typing import Any, Literal, Self
+
+from dkmeans.algorithms.assignment import assignment_needs
+from dkmeans.algorithms.minibatch import RunningMeans, minibatch, one_batch, round_size
+from dkmeans.algorithms.problem import Problem
+from dkmeans.algorithms.samples import sample_bytes
+from dkmeans.algorithms.stopping import StopRule
+from dkmeans.engine.budget import Needs
+from dkmeans.estimators.parameters import check_whole
+from dkmeans.estimators.sampled import SampleStarted
+
+
+class MiniBatchKMeans(SampleStarted):
+    """K-means by many small updates for each read, and for data that arrives over time.
+
+    Each read measures the centres on all rows, moves them to their means, and draws a round of
+    rows at random from the whole input. The centres then follow these rows batch by batch.
+
+    Parameters
+    ----------
+    n_clusters : int, default 8
+    init : str, array or fitted model, default "k-means||"
+        As for `KMeans`. A seeding runs on a random sample, which is then searched.
+    n_init : int, default 1
+        Starts to try on the sample. Only the best goes on.
+    batch_size : int, default 1024
+    max_iter : int, default 100
+        The most rounds.
+    tol : float, default 1e-3
+        Stop when a round lowers the SSE of all rows by this share or less.
+    metric, standardize, missing, memory_limit, checkpoint, random_state, verbose
+        As for `KMeans`.
+
+    Attributes
+    ----------
+    cluster_centers_, labels_, inertia_, cluster_sizes_, history_, n_iter_ and the rest
+        As for `KMeans`. After `partial_fit` they describe the rows of that call, and `n_iter_`
+        has grown by one.
+    """
+
+    _result_type = RunningMeans
+
+    def __init__(
+        self,
+        n_clusters: int = 8,
+        *,
+        init: Any = "k-means||",
+        n_init: int = 1,
+        batch_size: int = 1024,
+        max_iter: int = 100,
+        tol: float = 1e-3,
+        metric: Literal["euclidean", "cosine"] = "euclidean",
+        standardize: bool = False,
+        missing: Literal["error", "skip"] = "error",
+        memory_limit: int | str = "auto",
+        checkpoint: Any = None,
+        random_state: Any = None,
+        verbose: int = 0,
+    ) -> None:
+        self.n_clusters = n_clusters
+        self.init = init
+        self.n_init = n_init
+        self.batch_size = batch_size
+        self.max_iter = max_iter
+        self.tol = tol
+        self.metric = metric
+        self.standardize = standardize
+        self.missing = missing
+        self.memory_limit = memory_limit
+        self.checkpoint = checkpoint
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def partial_fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:  # noqa: ARG002
+        """Move the centres by one batch: all of `X`, which may be larger than memory.
+
+        Each centre becomes the mean of all the rows that it was ever given, also by `fit` and
+        before `save`. The first call chooses the starting centres, and the scale under
+        `standardize`, so its rows should be typical of all. Call `save` to keep progress.
+        """
+        if not self.__sklearn_is_fitted__():
+            return self._fit(X, sample_weight, solve=self._first_batch)
+        self._check_parameters()
+        fitted, centers = self._fitted, self._parts().centers
+        data, opened = self._reopen(X, assignment_needs(*centers.shape), sample_weight)
+        with opened as blocks:
+            result = one_batch(blocks, centers, fitted.result, fitted.preparation.unit_length)
+            n_rows, n_passes = blocks.n_rows, blocks.passes
+            counts = {"n_rows": n_rows, "n_skipped": n_rows - int(result.sizes.sum())}
+            self._adopt(replace(fitted, result=result, n_passes=n_passes, **counts))
+            self._label(data, blocks)
+        return self
+
+    def _check_parameters(self) -> None:
+        super()._check_parameters()
+        check_whole("batch_size", self.batch_size, 1)
+
+    def _needs(self, n_rows: int, n_features: int) -> Needs:
+        needs = super()._needs(n_rows, n_features)
+        size = round_size(self.n_clusters, n_features, self.batch_size)
+        return replace(needs, driver=needs.driver + sample_bytes(size, n_rows, n_features))
+
+    def _solve(self, problem: Problem) -> RunningMeans:
+        start = self._sample_starts(problem)[0]
+        return minibatch(problem, start, self.batch_size, StopRule(self.max_iter, self.tol))
+
+    def _first_batch(self, problem: Problem) -> RunningMeans:
+        return one_batch(problem.blocks, self._sample_starts(problem)[0], None, problem.spherical)

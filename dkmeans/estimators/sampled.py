@@ -1,0 +1,58 @@
+"""The base of estimators that start from k-means on a sample."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dkmeans.algorithms.auto import Sizes, searched_starts
+from dkmeans.algorithms.lloyd import lloyd
+from dkmeans.algorithms.problem import Problem
+from dkmeans.algorithms.seeding.request import Seeds
+from dkmeans.algorithms.stopping import StopRule, steady
+from dkmeans.engine.blocks import Blocks
+from dkmeans.engine.budget import Needs
+from dkmeans.estimators.clusterer import Clusterer
+
+_SAMPLE_BYTES = 128 << 20
+# A cluster without rows in the sample may well have some in the data, so it stays put.
+_SETTLE = StopRule(max_iter=20, tol=1e-4, refills=False)
+
+
+class SampleStarted(Clusterer):
+    """Seeds and searches the sample that the first read sets aside, so a start costs no read."""
+
+    def _sizes(self, n_rows: int, n_features: int) -> Sizes:
+        sizes = Sizes.of(n_rows, n_features, self.n_clusters, _SAMPLE_BYTES)
+        return replace(sizes, sample=min(sizes.sample, 4 * sizes.coreset))
+
+    def _sample_rows(self, n_rows: int, n_features: int) -> int:
+        return self._sizes(n_rows, n_features).sample if isinstance(self.init, str) else 0
+
+    def _needs(self, n_rows: int, n_features: int) -> Needs:
+        return self._sizes(n_rows, n_features).added_to(super()._needs(n_rows, n_features), n_rows)
+
+    def _sample_starts(self, problem: Problem) -> list[np.ndarray]:
+        """The centres of each restart, the best first. Given centres are taken as they are."""
+        if not isinstance(self.init, str):
+            return self._starts(problem)
+
+        def find() -> Seeds:
+            sample = problem.take_sample()
+            try:
+                return Seeds(self._search(problem, sample))
+            finally:
+                sample.release()
+
+        found = problem.tracker.once("search", Seeds, find).centers
+        return list(found) or self._starts(problem)  # a poor sample gives none
+
+    def _search(self, problem: Problem, sample: Blocks) -> tuple[np.ndarray, ...]:
+        on_sample, k = problem.on(sample), self.n_clusters
+        size = self._sizes(problem.blocks.n_rows, problem.blocks.n_features).coreset
+        starts = searched_starts(on_sample, lambda p: self._starts(p)[:1], k, 1, size)
+        if not starts:
+            return ()
+        if self.n_init > 1:  # searches tend to end alike, and restarts are for variety
+            starts += searched_starts(on_sample, lambda p: self._starts(p)[1:], k, 0, size)
+        results = sorted(lloyd(on_sample, starts, _SETTLE), key=lambda r: steady(r.objective))
+        return tuple(result.centers for result in results)

@@ -1,0 +1,100 @@
+"""Preprocessing steps that belong to a model: fitted before it, saved with it, applied by it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from sklearn.base import clone
+
+from dkmeans.engine.budget import resolve_limit
+from dkmeans.engine.source import Source
+from dkmeans.errors import CellError, InputError
+from dkmeans.estimators.describing import digest
+from dkmeans.io import records
+from dkmeans.io.dataset import Dataset, Schema, check_width
+from dkmeans.io.storage import Location
+
+
+@dataclass(eq=False, repr=False)
+class Derived(Dataset):
+    """A step's lazy output. Weights, places and per-row results are those of its input."""
+
+    parent: Dataset
+    step: Any
+    rows: Source
+    schema: Schema
+
+    def __post_init__(self) -> None:
+        self.description, self.in_memory = self.parent.description, self.parent.in_memory
+        self.memory_share = 0.5  # the steps get the other half
+
+    def per_row(self, values: Any, role: str) -> Source:
+        return self.parent.per_row(values, role)
+
+    def matching(self, schema: Schema) -> Dataset:
+        check_width(self.schema.n_features, schema, self.description)
+        return self
+
+    def fingerprint(self) -> str | None:
+        source = self.parent.fingerprint()
+        return None if source is None else records.digest([source, digest(self.step)])
+
+    def wrap(self, result: Any, name: str) -> Any:
+        return self.parent.wrap(result, name)
+
+    def locate(self, error: CellError) -> str:
+        return self.parent.locate(error)
+
+
+def fit_steps(
+    model: Any, steps: Sequence[Any], X: Any, sample_weight: Any
+) -> tuple[Dataset, tuple[Any, ...]]:
+    """Fit copies of the steps under the model's settings. Returns their output, and them."""
+    # Starting centres mean something only in the components that they were found in.
+    earlier = getattr(getattr(getattr(model, "init", None), "_fitted", None), "steps", ())
+    inherited = {type(step): step for step in earlier if step._projects}
+    if missing := inherited.keys() - set(map(type, steps)):
+        raise InputError(
+            f"The centres of init are in components of {missing.pop().__name__}. Fit with that "
+            "step too, or leave init out."
+        )
+    data = model._open(X, model._known_schema(), sample_weight)
+    fitted: list[Any] = []
+    for position, template in enumerate(steps):
+        step = inherited.get(type(template))
+        if step is None:
+            step = _configured(template, model, fitted).fit(data, sample_weight=sample_weight)
+        data = _through(model, step, position, data)
+        fitted.append(step)
+    return data, tuple(fitted)
+
+
+def apply_steps(model: Any, X: Any, per_row: Sequence[Any]) -> Dataset:
+    """The input of a fitted model as its steps leave it. Their own output passes as it is."""
+    steps = model._fitted.steps
+    if isinstance(X, Derived) and X.step is steps[-1]:
+        return X
+    data = model._open(X, steps[0]._fitted.schema, *per_row)
+    for position, step in enumerate(steps):
+        data = _through(model, step, position, data)
+    return data
+
+
+def _configured(template: Any, model: Any, before: Sequence[Any]) -> Any:
+    folder = f"step-{len(before)}"
+    step = clone(template).set_params(
+        missing="skip" if before else model.missing,  # a filter leaves gaps
+        standardize=model.standardize and not any(step._projects for step in before),
+        memory_limit=model.memory_limit,
+        checkpoint=None if model.checkpoint is None else Location.of(model.checkpoint) / folder,
+    )
+    if step.get_params().get("random_state", 0) is None:  # so the model's seed repeats the run
+        step.set_params(random_state=0)
+    return step
+
+
+def _through(model: Any, step: Any, position: int, data: Dataset) -> Derived:
+    limit, data = resolve_limit(model.memory_limit), data.matching(step._fitted.schema)
+    skip = position > 0 or model.missing == "skip"
+    rows = step._lazy_rows(data, skip, limit if position else limit // 2)
+    return Derived(data, step, rows, step._schema_out())
