@@ -41,7 +41,7 @@ class Blocks(ABC):
         """Free what is held, now rather than when the last reference goes."""
 
     @abstractmethod
-    def _only_block(self) -> Block | None:
+    def only_block(self) -> Block | None:
         """On threads: the block, if there is just one and it is in memory."""
 
     def run(
@@ -59,7 +59,7 @@ class Blocks(ABC):
     ) -> T:
         """`step(block, *args)` for all blocks (or `only` some), merged pairwise in block order."""
         self.passes += only is None
-        if self.runner.local and (block := self._only_block()) is not None:
+        if self.runner.local and (block := self.only_block()) is not None:
             return step(block, *args)  # one call needs no scheduler
         stage = self.stage(only)
         keys = stage.each(step, args)
@@ -120,7 +120,7 @@ class HeldBlocks(Blocks):
         positions = range(len(self._nodes)) if positions is None else positions
         return Stage(blocks={i: self._nodes[i] for i in positions})
 
-    def _only_block(self) -> Block | None:
+    def only_block(self) -> Block | None:
         return self._nodes[0].value if len(self._nodes) == 1 else None
 
     def prepared(self, preparation: Preparation) -> None:

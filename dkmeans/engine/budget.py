@@ -33,6 +33,7 @@ class Needs:
     memo_block: int = 0  # for each block, between passes
     held: int = 0  # selected sets and the like, on the workers
     held_rows: int = 0  # not bytes: the same, in rows of the data
+    carried: int = 0  # what a scan keeps for all rows, on the workers
     driver: int = 0  # arrays of the calling process
     operations: int = 1  # not bytes: arithmetic for each value, such as the number of centres
     passes_again: bool = True  # if not, nothing is worth caching
@@ -124,7 +125,7 @@ class Budget:
                 raise InputError(self._too_small(longest, self._limit - room))
         else:
             rooms = (self._room(worker, worker.threads, longest, len(spans)) for worker in workers)
-            room = sum(max(0, room) for room in rooms) - self._needs.held
+            room = sum(max(0, room) for room in rooms) - self._needs.held - self._needs.carried
         if not self._needs.passes_again:
             return Plan(spans, threads, 0, False)
         room = int(room * _CACHE_SHARE)
@@ -156,7 +157,8 @@ class Budget:
         needs = self._needs
         task = block_rows * (self._loading_row + needs.scratch_row) + needs.memo(block_rows)
         unmerged = min(n_blocks, (FAN_IN - 1) * ceil(log(max(n_blocks, 2), FAN_IN))) + 1
-        room = self._limit - needs.held - needs.driver if worker.memory is None else worker.memory
+        kept = needs.held + needs.carried + needs.driver
+        room = self._limit - kept if worker.memory is None else worker.memory
         return room - min(threads, n_blocks) * (task + needs.result) - unmerged * needs.result
 
     def _too_small(self, block_rows: int, needed: int) -> str:

@@ -63,15 +63,18 @@ class SourceBlocks(Blocks):
         if positions is None:
             positions = range(len(self.spans))
             if {worker.name for worker in self.runner.workers()} != self._planned_for:
+                self._pieces = [None if s is None else Pieces(s, self.runner) for s in self._sources]
                 self._plan_for(self.spans)  # tasks follow their data, so spread it out anew
         stage, name = Stage(), unique_name("block")
         stage.blocks = {i: self._cached.get(i) for i in positions}
         unread = [i for i, node in stage.blocks.items() if node is None]
+        few = not self.runner.local and min(len(unread), self._plan.n_cached) <= 2 * self._plan.threads
         for i, parts in zip(unread, self._parts(unread, self._pieces, stage), strict=True):
             memo = self._memos.setdefault(i, {}) if self._plan.keeps_memos else None
             extras = DataNode(None, memo), self.needs.memo(len(self.spans[i]))
             if i < self._plan.n_cached:
-                stage.graph[name, i] = Task((name, i), _load, *parts, *extras)
+                task = Task((name, i), _load, *parts, *extras)
+                stage.graph[name, i] = _unbound(task, stage) if few else task
                 stage.blocks[i], stage.to_cache[i] = TaskRef((name, i)), (name, i)
             else:
                 stage.blocks[i] = Task(None, _load, *parts, *extras)
@@ -126,6 +129,12 @@ class SourceBlocks(Blocks):
 
     def release(self) -> None:
         self._cached, self._memos, self._pieces = {}, {}, []
+
+
+def _unbound(task: Task, stage: Stage) -> Task:
+    """With its own copy of shared values. Dask spreads a few tasks out only if they share none."""
+    shared = {key: stage.graph.get(key) for key in task.dependencies}
+    return task.substitute({k: v for k, v in shared.items() if isinstance(v, DataNode)})
 
 
 def _load(

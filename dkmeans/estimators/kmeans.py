@@ -3,6 +3,7 @@
 from typing import Any, Literal
 
 from dkmeans.algorithms.auto import Sizes, auto
+from dkmeans.algorithms.hartigan import hartigan, hartigan_needs
 from dkmeans.algorithms.lloyd import best_of, lloyd
 from dkmeans.algorithms.problem import Clustering, Problem
 from dkmeans.algorithms.stopping import StopRule
@@ -130,6 +131,9 @@ class KMeans(Clusterer):
         needs = super()._needs(n_rows, n_features)
         if self.algorithm == "auto":
             return self._sizes(n_rows, n_features).added_to(needs, n_rows)
+        if self.algorithm == "hartigan":
+            n_runs = self.n_init if isinstance(self.init, str) else 1
+            return hartigan_needs(needs, n_rows, n_features, self.n_clusters, n_runs)
         return needs
 
     def _solve(self, problem: Problem) -> Clustering:
@@ -139,7 +143,8 @@ class KMeans(Clusterer):
         stop = StopRule(self.max_iter, self.tol, criterion, problem.variance)
         if self.algorithm == "auto":
             return self._auto(problem, stop)
-        return best_of(lloyd(problem, self._starts(problem), stop))
+        method = hartigan if self.algorithm == "hartigan" else lloyd
+        return best_of(method(problem, self._starts(problem), stop))
 
     def _auto(self, problem: Problem, stop: StopRule) -> Clustering:
         self._check_enough(problem.survey.n_rows, "rows without a missing value")

@@ -1,0 +1,73 @@
+import dask.array as da
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from dkmeans import InputError
+from dkmeans.engine.budget import Budget, Needs, parse_size
+from dkmeans.engine.pieces import cut
+from dkmeans.engine.preparation import Preparation
+from dkmeans.engine.runner import Threads, Worker
+from tests.oracles import chunkings
+
+GIGABYTE = da.empty((10**7, 25), chunks=(50_000, -1), dtype="f4")  # in chunks of 5 MB
+
+
+def plan(source, limit, threads=4, **needs):
+    runner = Threads(threads)
+    return Budget(source, Preparation(), Needs(**needs), limit, runner).plan(runner.workers())
+
+
+def cached_bytes(found):
+    return 100 * sum(map(len, found.spans[: found.n_cached]))
+
+
+@pytest.mark.parametrize(("text", "size"), [("2GB", 2 * 10**9), ("1.5 MiB", 3 << 19), (99, 99)])
+def test_sizes(text, size):
+    assert parse_size(text, "limit") == size
+
+
+@pytest.mark.parametrize("text", ["", "GBs", "-1GB", 0, None, True, float("nan"), [5]])
+def test_what_is_no_size(text):
+    with pytest.raises(InputError, match="limit must be"):
+        parse_size(text, "limit")
+
+
+@given(chunks=chunkings(60), most=st.integers(1, 70))
+def test_spans_cover_all_rows_and_split_no_chunk(chunks, most):
+    spans = cut(da.empty((60, 2), chunks=(chunks, 2)), most)
+    assert [row for span in spans for row in span] == list(range(60))
+    assert {span.stop for span in spans} <= set(np.cumsum(chunks))
+    assert all(0 < len(span) <= max(most, *chunks) for span in spans)
+
+
+@given(megabytes=st.integers(25, 1000), threads=st.integers(1, 64))
+def test_cache_and_running_tasks_fit_the_limit(megabytes, threads):
+    found = plan(GIGABYTE, megabytes * 10**6, threads)
+    running = found.threads * 2 * 100 * max(map(len, found.spans))  # a chunk and its block
+    assert cached_bytes(found) + running <= megabytes * 10**6
+
+
+def test_the_cache_takes_what_is_left():
+    assert cached_bytes(plan(GIGABYTE, 4 * 10**9)) == 10**9
+    assert 2e8 < cached_bytes(plan(GIGABYTE, 8 * 10**8)) < 8e8
+    assert cached_bytes(plan(GIGABYTE, 8 * 10**8, held=6 * 10**8)) < 2e8
+    assert cached_bytes(plan(GIGABYTE, 4 * 10**9, passes_again=False)) == 0
+
+
+def test_bounds_then_threads_go_when_memory_is_short():
+    assert plan(GIGABYTE, 8 * 10**8, memo_row=8).keeps_memos
+    assert not plan(GIGABYTE, 10**8, memo_row=8).keeps_memos
+    assert plan(GIGABYTE, 25 * 10**6).threads == 1
+    with pytest.raises(InputError, match="chunks of fewer than 50,000 rows"):
+        plan(GIGABYTE, 10**7)
+
+
+def test_on_a_cluster_the_workers_limits_decide():
+    class Remote:
+        local = False
+
+    budget = Budget(GIGABYTE, Preparation(), Needs(), 1000, Remote())
+    found = budget.plan([Worker(name, 1, 3 * 10**8) for name in "ab"])
+    assert 2e8 < cached_bytes(found) < 6e8

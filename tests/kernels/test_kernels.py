@@ -1,0 +1,116 @@
+"""The kernels against brute force and exact arithmetic."""
+
+import os
+import platform
+import subprocess
+import sys
+from fractions import Fraction
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+
+from dkmeans.kernels.bounds import Assignment
+from dkmeans.kernels.codebook import Codebook
+from dkmeans.kernels.hashing import chosen, stream, uniform
+from dkmeans.kernels.nearest import nearest
+from dkmeans.kernels.sums import combine, means, sums_by_label
+from tests.oracles import blobs, brute_labels, means_of, squared_distances, sse_of
+
+
+def check_nearest(rows, centers, index=None):
+    found = nearest(rows, Codebook(centers), index)
+    table = np.sqrt(squared_distances(rows if index is None else rows[index], centers))
+    assert_array_equal(found.labels, table.argmin(axis=1))
+    table = np.sort(np.c_[table, np.full(len(table), np.inf)], axis=1)
+    assert (found.near >= table[:, 0] * (1 - 1e-14)).all()
+    assert (found.far <= table[:, 1] * (1 + 1e-14)).all()
+
+
+@settings(max_examples=150)
+@given(
+    n=st.integers(0, 70),
+    d=st.sampled_from([1, 2, 3, 4, 5, 8, 13, 16, 33, 130]),
+    k=st.integers(1, 40),
+    dtype=st.sampled_from(["f4", "f8"]),
+    offset=st.sampled_from([0, 1e3, 1e7]),
+    scale=st.sampled_from([2.0**-100, 1.0, 2.0**80]),
+    kind=st.sampled_from(["plain", "ties", "far centre", "far row", "some rows"]),
+)
+def test_nearest_equals_brute_force(n, d, k, dtype, offset, scale, kind):
+    points = blobs(n + k, d, 3, seed=n)
+    if kind == "ties":
+        points = points.round()
+    elif kind.startswith("far"):
+        points[-1 if kind == "far centre" else 0] *= 1e9
+    points = (points + offset) * scale
+    index = np.arange(0, n, 3, dtype=np.int32) if kind == "some rows" else None
+    check_nearest(points[:n].astype(dtype), points[n:], index)
+
+
+def test_rows_that_float32_cannot_tell_apart():
+    rng = np.random.default_rng(0)
+    points = rng.choice([-1e6, 1e6], (3040, 1)) + rng.normal(0, 1e-3, (3040, 6))
+    check_nearest(points[40:], points[:40])
+
+
+@given(seed=st.integers(0, 100), k=st.integers(1, 30), d=st.sampled_from([2, 7, 70]))
+def test_an_assignment_follows_any_walk_of_the_centres(seed, k, d):
+    rng, rows = np.random.default_rng(seed), blobs(300, d, 4, seed, spread=0.5)
+    weights, centers = rng.uniform(0.5, 2, 300), rows[:k] + 0.1
+    state = Assignment(300, Codebook(centers))
+    for size in 0, 0.01, 0, 0.3, 1e-3, 50, 0.05:
+        centers = centers + size * rng.normal(size=(k, d)) * (rng.random((k, 1)) < 0.4)
+        state.update(rows, weights, Codebook(centers))
+        labels = brute_labels(rows, centers)
+        assert_array_equal(state.labels, labels)
+        assert_array_equal(state.sums.sizes, np.bincount(labels, minlength=k))
+        assert state.sse == pytest.approx(sse_of(rows, centers, weights), rel=1e-12)
+    used, dense = np.unique(labels, return_inverse=True)
+    expected = means_of(rows, dense, len(used), weights)
+    assert_allclose(means(state.sums, centers)[used], expected, atol=1e-13)
+
+
+@given(cut=st.integers(0, 200))
+def test_means_are_correctly_rounded_wherever_the_rows_are_cut(cut):
+    rng = np.random.default_rng(cut)
+    rows = rng.normal(size=(200, 5)) * 10.0 ** rng.integers(-4, 5, (200, 1))
+    parts = (sums_by_label(x, None, np.zeros(len(x), np.int32), 1) for x in np.split(rows, [cut]))
+    exact = [float(sum(map(Fraction, column)) / 200) for column in rows.T]
+    assert means(combine(*parts), rows[:1]).tolist() == [exact]
+
+
+def test_counts_and_row_numbers_pass_32_bits():
+    sums = sums_by_label(np.float32([[0.1], [0.3], [0.5]]), None, np.zeros(3, np.int32), 1)
+    mean = means(sums, [[0]])
+    for _ in range(32):
+        sums = combine(sums, sums)
+    assert sums.sizes.tolist() == [3 << 32]
+    assert_array_equal(means(sums, [[0]]), mean)
+    assert len(set(uniform(1, np.array([5, 5 + 2**31, 5 + 2**32])))) == 3
+
+
+def test_draws_are_uniform_and_depend_on_the_row_number_alone():
+    seed, ids = stream(0, "test"), np.arange(2**33, 2**33 + 50_000)
+    draws = uniform(seed, ids)
+    assert_allclose(np.histogram(draws, 10, (0, 1))[0], 5000, atol=300)
+    assert_array_equal(uniform(seed, ids[::-7]), draws[::-7])
+    assert_array_equal(chosen(seed, range(ids[0], ids[-1] + 1), 0.1), ids[draws < 0.1])
+    assert abs(np.corrcoef(draws, uniform(stream(1, "test"), ids))[0, 1]) < 0.02
+
+
+@pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="names an x86 processor")
+def test_a_processor_without_avx_or_fma_finds_the_same(pytestconfig):
+    script = """
+from dkmeans.kernels.vectors import VECTOR_BYTES
+from tests.kernels.test_kernels import blobs, check_nearest
+
+assert VECTOR_BYTES == 32
+for d in 3, 4, 21:
+    points = blobs(520, d, 4).round(1) + 1000
+    check_nearest(points[20:].astype("f4"), points[:20])
+"""
+    old = {**os.environ, "NUMBA_CPU_NAME": "x86-64", "NUMBA_CPU_FEATURES": "+sse2"}
+    subprocess.run([sys.executable, "-c", script], env=old, cwd=pytestconfig.rootpath, check=True)
