@@ -5,14 +5,15 @@ from typing import Any
 
 import numpy as np
 
-import dkmeans
 from dkmeans.cli import labelling
-from dkmeans.cli.inputs import input_schema, job_digest, locate, open_input
+from dkmeans.cli.inputs import is_inside, job_digest, locate, open_input
 from dkmeans.cli.jobs import run_once, stage_report
 from dkmeans.cli.methods import Plan, plan_of
 from dkmeans.cli.options import STEPS, Settings
 from dkmeans.cli.process import release_freed_memory
+from dkmeans.errors import InputError
 from dkmeans.estimators.describing import identity
+from dkmeans.estimators.merging import merge_clusters
 from dkmeans.io.dataset import Dataset
 from dkmeans.io.labels import open_labels
 from dkmeans.io.runs.folder import DIGEST, MODEL, REPORT, Run, Summary, Writer
@@ -22,7 +23,9 @@ from dkmeans.io.storage import Location, check_apart, expand
 def execute(settings: Settings) -> Summary:
     """Fit, label, score and draw, then publish all at once."""
     plan = plan_of(settings)
-    data = open_input(settings, input_schema(plan.start) if hasattr(plan.start, "fit") else None)
+    data = open_input(
+        settings, plan.start._fitted.input_schema if hasattr(plan.start, "fit") else None
+    )
     labels: str | None = labelling.label_file(settings, data)
     if not settings.get("labels", True):
         labels = None
@@ -66,19 +69,21 @@ def _checkpoint(settings: Settings, writer: Writer) -> Location | None:
     if settings["checkpoint"] == "none":
         return None
     location = locate(settings, "checkpoint")
+    if is_inside(location, writer.root):
+        raise InputError(
+            f"--checkpoint {location} lies inside the output, which has a place of its own for "
+            "that. Leave the option out, or name a folder elsewhere."
+        )
     check_apart(expand(settings["inputs"], settings.get("storage_options")), location)
     return location
 
 
 def _fitted(settings: Settings, plan: Plan, data: Dataset) -> Any:
     model, weights = plan.model, settings.get("weights")
-    if plan.steps:
-        model._fit(data, weights, steps=plan.steps)
-    else:
-        model.fit(data, sample_weight=weights)
+    model._fit(data, weights, steps=plan.steps)
     if "merge" in settings:
         linkage = {"linkage": settings["linkage"]} if "linkage" in settings else {}
-        return dkmeans.merge_clusters(model, settings["merge"], **linkage)
+        return merge_clusters(model, settings["merge"], **linkage)
     return model
 
 
@@ -104,7 +109,7 @@ def _summary(settings: Settings, plan: Plan, model: Any, data: Dataset) -> Summa
         "stop_reason": model.stop_reason_,
         "cluster_sizes": model.cluster_sizes_,
         "seed": model._fitted.seed,
-        "resumed": getattr(plan.model, "_resumed", False),
+        "resumed": model._resumed,
     }
     before = getattr(plan.start, "cluster_centers_", plan.start)
     if np.shape(before) == model.cluster_centers_.shape:

@@ -1,5 +1,6 @@
 """Opening what a command names: data, values for each row, and earlier runs."""
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -10,7 +11,7 @@ from dkmeans.io.dataset import Dataset, Schema
 from dkmeans.io.opening import open_with
 from dkmeans.io.options import Options
 from dkmeans.io.runs.folder import MODEL, Run
-from dkmeans.io.storage import Location, check_apart, expand, fingerprint
+from dkmeans.io.storage import Location, check_apart, expand, fingerprint, redact
 
 _TEXT = ("delimiter", "decimal", "encoding", "header")
 
@@ -18,6 +19,11 @@ _TEXT = ("delimiter", "decimal", "encoding", "header")
 def locate(settings: Settings, name: str) -> Location:
     """The place that a setting names."""
     return Location.of(settings[name], settings.get("storage_options"))
+
+
+def is_inside(inner: Location, outer: Location) -> bool:
+    """Whether a place is another, or lies below it."""
+    return f"{inner}/".startswith(f"{outer}/")
 
 
 def open_input(settings: Settings, schema: Schema | None = None) -> Dataset:
@@ -34,23 +40,20 @@ def open_input(settings: Settings, schema: Schema | None = None) -> Dataset:
     return open_with(list(settings["inputs"]), options)
 
 
-def _number(text: str) -> float:
+def _number(text: str) -> Any:
+    """The number that the text spells, or else the text."""
     for kind in int, float:
-        try:
-            return kind(text)  # type: ignore[no-any-return]
-        except ValueError:
-            pass
-    raise InputError(f"--nodata takes numbers, not {text!r}.")
+        with suppress(ValueError):
+            return kind(text)
+    return text
 
 
 def _row_files(settings: Settings) -> list[Location]:
     """The files that --weights and --truth name, where they do not name columns."""
     found = []
     for value in ROWS.given(settings).values():
-        try:
+        with suppress(InputError):
             found += expand([value], settings.get("storage_options"))
-        except InputError:
-            continue
     return found
 
 
@@ -59,7 +62,7 @@ def job_digest(settings: Settings, data: Dataset, *parameters: Any) -> str:
     shaping = ("weights", "truth", "keep", "label_format", "columns", "feature_dims", "nodata")
     chosen = {name: settings[name] for name in (*shaping, *_TEXT) if name in settings}
     for name in chosen.keys() & {"weights", "truth"}:
-        chosen[name] = str(locate(settings, name).name)  # a signed URL differs every time
+        chosen[name] = redact(chosen[name])  # a signed URL differs every time
     return fingerprint(_row_files(settings), data.fingerprint(), chosen, parameters)
 
 
@@ -87,9 +90,4 @@ def fitted_input(settings: Settings) -> tuple[Any, Dataset]:
     if not hasattr(model, "predict"):
         raise InputError(f"{locate(settings, 'run')} holds a {type(model).__name__}, not clusters.")
     model.missing = settings.get("missing", model.missing)
-    return model, open_input(settings, input_schema(model))
-
-
-def input_schema(model: Any) -> Schema:
-    """The features that a fitted model takes, before any of its steps."""
-    return (*getattr(model._fitted, "steps", ()), model._fitted)[0].schema  # type: ignore[no-any-return]
+    return model, open_input(settings, model._fitted.input_schema)

@@ -3,25 +3,18 @@
 import io
 from dataclasses import dataclass
 from inspect import signature
+from pkgutil import resolve_name
 from typing import Any
 
 import numpy as np
 
-import dkmeans
 from dkmeans.algorithms.seeding import SEEDINGS
-from dkmeans.cli.inputs import load_model, locate
+from dkmeans.cli.inputs import is_inside, load_model, locate
 from dkmeans.cli.options import MODEL, STEPS, Settings
 from dkmeans.errors import InputError
-from dkmeans.estimators.describing import identity
-from dkmeans.io.storage import Location, reading, retrying
+from dkmeans.estimators.describing import METHODS, identity
+from dkmeans.io.storage import reading, retrying
 
-CLASSES = {
-    "kmeans": "KMeans",
-    "minibatch": "MiniBatchKMeans",
-    "kmedians": "KMedians",
-    "kmedoids": "KMedoids",
-    "gmm": "GaussianMixture",
-}
 _RENAMED = {"seed": "random_state", "n_clusters": "n_components"}  # where a class has no such name
 
 
@@ -45,20 +38,25 @@ def plan_of(settings: Settings) -> Plan:
         given.setdefault("n_clusters", len(getattr(start, "cluster_centers_", start)))
     if "n_clusters" not in given:
         raise InputError("Give the number of clusters with -k. `dkmeans choose-k` suggests one.")
-    kind = getattr(dkmeans, CLASSES[method])
-    model = kind(**{parameter_of(kind, name, method): value for name, value in given.items()})
+    kind = class_of(method)
+    model = kind(**{_parameter_of(kind, name, method): value for name, value in given.items()})
     model._check_parameters()
     steps = _steps(settings, given["n_clusters"])
 
     # Without defaults, so that a release with one more parameter still knows its finished jobs.
     defaults = identity(kind())
     chosen = {name: value for name, value in identity(model).items() if value != defaults[name]}
-    if start is not None and _inside(locate(settings, "init"), locate(settings, "output")):
+    if start is not None and is_inside(locate(settings, "init"), locate(settings, "output")):
         chosen["init"] = "the previous run"  # which this very job replaces
     return Plan(method, model, steps, start, {"method": method, **chosen, **STEPS.given(settings)})
 
 
-def parameter_of(kind: type, option: str, method: str) -> str:
+def class_of(method: str) -> Any:
+    """The class of a method or a step, which the command line names as saved models do."""
+    return resolve_name(METHODS[method])
+
+
+def _parameter_of(kind: type, option: str, method: str) -> str:
     """The constructor's name for an option."""
     for name in option, _RENAMED.get(option):
         if name in signature(kind).parameters:
@@ -66,10 +64,6 @@ def parameter_of(kind: type, option: str, method: str) -> str:
     raise InputError(
         f"--{option.replace('_', '-')} does not apply to --method {method}. Leave it out."
     )
-
-
-def _inside(inner: Location, outer: Location) -> bool:
-    return f"{inner}/".startswith(f"{outer}/")
 
 
 def _start(settings: Settings) -> Any:
@@ -96,9 +90,9 @@ def _steps(settings: Settings, n_clusters: int) -> list[Any]:
     if settings.get("merge", 0) > n_clusters:
         raise InputError(f"--merge must not exceed -k, which is {n_clusters}. Raise -k.")
     steps = []
-    for option, name in ("outliers", "OutlierFilter"), ("pca", "PCA"), ("ica", "ICA"):
+    for option in "outliers", "pca", "ica":
         if (value := settings.get(option)) is not None:
             whole = option == "pca" and value.is_integer()
-            steps.append(getattr(dkmeans.preprocessing, name)(int(value) if whole else value))
+            steps.append(class_of(option)(int(value) if whole else value))
             steps[-1]._check_parameters()
     return steps

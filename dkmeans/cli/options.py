@@ -92,7 +92,7 @@ STEPS = _group(
 INPUT = _group(
     "Input",  # the arguments of `open_data`
     ("columns", Names(), "A,B", "The columns or variables to cluster; by default all numeric."),
-    ("feature_dims", Names(), "A,B", "The dimensions of a cube that hold features."),
+    ("feature_dims", Names(may_be_empty=True), "A,B", "The dimensions of a cube that hold features, or ''."),
     ("nodata", Names(), "X,Y", "Values that mean missing, besides those the file declares."),
     ("strict_chunks", BOOL, None, "Refuse a Zarr store with absent chunks, rather than warn."),
     ("delimiter", STRING, "CHAR", "Of a text table, if it is not detected: a character or tab."),
@@ -104,7 +104,7 @@ INPUT = _group(
 )
 ROWS = _group(
     "Values for each row",
-    ("weights", STRING, "NAME|PATH", "A column, variable or file of weights."),
+    ("weights", STRING, "NAME|PATH", "A column, variable or file of weights, or cos(lat)."),
     ("truth", STRING, "NAME|PATH", "A column, variable or file of classes, to measure accuracy."),
 )
 OUTPUT = _group(

@@ -14,11 +14,16 @@ class Names(click.ParamType):
 
     name, takes_list = "a,b", True
 
+    def __init__(self, *, may_be_empty: bool = False) -> None:
+        self._may_be_empty = may_be_empty
+
     def convert(self, value: Any, param: Any, ctx: Any) -> list[str]:
         names = value if isinstance(value, list) else next(csv.reader([value.replace("\n", " ")]))
         names = [name.strip() for name in names]
-        if not names or not all(names):
+        if not (names or self._may_be_empty) or not all(names):
             self.fail(f"{value!r} holds an empty name. Write names as a,b.", param, ctx)
+        if len(set(names)) < len(names):
+            self.fail(f"{value!r} holds a name twice. Give each once.", param, ctx)
         return names
 
 

@@ -39,6 +39,8 @@ def remove(location: Location) -> None:
         for batch in reversed(_batches(location)):
             with suppress(FileNotFoundError):  # a retry finds that the first try worked
                 retrying(location.fs.rm, batch)
+        if not location.fs.async_impl and exists(location):  # unlike object stores, it has folders
+            retrying(location.fs.rm, location.path, recursive=True)
     elif os.path.isdir(location.path) and not os.path.islink(location.path):
         shutil.rmtree(location.path)
     else:
