@@ -4,23 +4,39 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from dkmeans import datasets as datasets
+    from dkmeans import metrics as metrics
+    from dkmeans import plots as plots
+    from dkmeans import preprocessing as preprocessing
     from dkmeans.errors import ClusterError as ClusterError
     from dkmeans.errors import InputError as InputError
     from dkmeans.estimators.kmeans import KMeans as KMeans
+    from dkmeans.estimators.kmedians import KMedians as KMedians
+    from dkmeans.estimators.kmedoids import KMedoids as KMedoids
+    from dkmeans.estimators.merging import merge_clusters as merge_clusters
+    from dkmeans.estimators.minibatch import MiniBatchKMeans as MiniBatchKMeans
+    from dkmeans.estimators.mixture import GaussianMixture as GaussianMixture
     from dkmeans.estimators.saving import load as load
     from dkmeans.io.opening import open_data as open_data
+    from dkmeans.selection import choose_k as choose_k
 
 __version__ = "0.1.0"
 
 # Names load on first use, so that `dkmeans --help` imports neither Numba nor Dask.
 _HOMES = {
     "ClusterError": "errors",
+    "GaussianMixture": "estimators.mixture",
     "InputError": "errors",
     "KMeans": "estimators.kmeans",
+    "KMedians": "estimators.kmedians",
+    "KMedoids": "estimators.kmedoids",
+    "MiniBatchKMeans": "estimators.minibatch",
+    "choose_k": "selection",
     "load": "estimators.saving",
+    "merge_clusters": "estimators.merging",
     "open_data": "io.opening",
 }
-_MODULES = ("datasets", "metrics")
+_MODULES = ("datasets", "metrics", "plots", "preprocessing")
 
 __all__ = [*_HOMES, *_MODULES]
 
