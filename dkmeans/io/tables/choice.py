@@ -6,13 +6,14 @@ import re
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
+from math import isfinite
 from typing import Any
 
 from dkmeans.errors import InputError
 from dkmeans.io.dataset import Schema, check_width
 from dkmeans.io.options import Options
 from dkmeans.io.tables.columns import EMPTY, SAMPLE_ROWS, Column, is_text, listed, quoted, unwrapped
-from dkmeans.io.tables.table import Table, find_name
+from dkmeans.io.tables.table import Table, find_name, nodata_of
 
 log = logging.getLogger("dkmeans")
 
@@ -75,20 +76,22 @@ def require(table: Table, name: Any) -> str:
     )
 
 
-def schema_of(table: Table, chosen: Sequence[Column]) -> Schema:
-    """What a model needs to find these columns again."""
+def schema_of(table: Table, chosen: Sequence[Column], options: Options) -> Schema:
+    """What a model needs to find these columns again, and to read them alike."""
     names = tuple(name for column in chosen for name in column.feature_names)
+    numbers, words = nodata_of(options)
+    marks = [*filter(isfinite, numbers), *words]
+    details: dict[str, Any] = {"nodata": marks} if marks else {}
     if table.named:
-        return Schema(len(names), names)
-    return Schema(
-        len(names), None, {"positions": [c.name for c in chosen], "of": len(table.columns)}
-    )
+        return Schema(len(names), names, details)
+    details |= {"positions": [column.name for column in chosen], "n_columns": len(table.columns)}
+    return Schema(len(names), None, details)
 
 
 def _model_columns(table: Table, schema: Schema, options: Options) -> list[str] | None:
     """The columns that a model was fitted on, or None if only their order can tell."""
     if schema.names is None:
-        alike = not table.named and schema.details.get("of") == len(table.columns)
+        alike = not table.named and schema.details.get("n_columns") == len(table.columns)
         positions = schema.details["positions"] if alike and options.columns is None else None
         return positions if positions and set(positions) <= set(table.columns) else None
     if not table.named:

@@ -19,7 +19,7 @@ from dkmeans.io.storage import Location
 from dkmeans.io.tables.choice import choose, require, schema_of
 from dkmeans.io.tables.columns import Column, quoted
 from dkmeans.io.tables.conversion import Codes, Features, Numbers, class_text
-from dkmeans.io.tables.table import Table, find_name, split_nodata
+from dkmeans.io.tables.table import Table, find_name, nodata_of
 from dkmeans.io.vectors import WEIGHTS, lined_up
 
 MOST_CLASSES = 1_000_000
@@ -32,7 +32,7 @@ class TableDataset(Dataset):
         self.table, self.options = table, options
         self.description, self.in_memory = table.description, table.in_memory
         # Shared with every dataset derived from this one, so that text is parsed once.
-        self._converted: dict[tuple[str, ...], Source] = {}
+        self._converted: dict[tuple[Any, ...], Source] = {}
         self._classes: dict[str, tuple[str, ...]] = {}
         self.require(options.columns or ())
 
@@ -49,13 +49,13 @@ class TableDataset(Dataset):
 
     @cached_property
     def schema(self) -> Schema:  # type: ignore[override]
-        return schema_of(self.table, self._chosen)
+        return schema_of(self.table, self._chosen, self.options)
 
     @cached_property
     def rows(self) -> Source:  # type: ignore[override]
-        numbers, words = split_nodata(self.options.nodata)
+        numbers, words = nodata_of(self.options)
         features = Features(self._chosen, replace(self.table.spelling, nodata=words), numbers)
-        if (key := tuple(features.names)) not in self._converted:
+        if (key := (*features.names, numbers, words)) not in self._converted:
             self._converted[key] = self._convert(features)
         check_shape(self._converted[key].shape, self.description)
         return self._converted[key]
@@ -137,7 +137,7 @@ class TableDataset(Dataset):
     def fingerprint(self) -> str | None:
         if (own := self.table.fingerprint()) is None:
             return None
-        choice = [column.name for column in self._chosen], split_nodata(self.options.nodata)
+        choice = [column.name for column in self._chosen], nodata_of(self.options)
         return hashlib.sha256(repr((own, choice)).encode()).hexdigest()
 
     def wrap(self, result: np.ndarray | da.Array, name: str) -> Any:  # noqa: ARG002

@@ -139,15 +139,11 @@ def _describe_series(name: str, series: pd.Series) -> Column:
         )
     sample = series.iloc[:SAMPLE_ROWS]
     column = describe_typed(name, _array(sample))
-    if series.dtype == object and column.left_out == "text":
-        if sample.dropna().map(pd.api.types.is_number).mean() >= 0.5:  # and a stray word
-            return Column(name)
-    # The types of objects may differ further down.
-    return (
-        replace(column, single=False)
-        if series.dtype == object and column.form != "list"
-        else column
-    )
+    if series.dtype != object or column.form == "list":
+        return column
+    if column.left_out == "text" and sample.dropna().map(pd.api.types.is_number).mean() >= 0.5:
+        return Column(name)  # numbers and a stray word
+    return replace(column, single=False)  # objects further down may be of other types
 
 
 def _to_arrow(frame: pd.DataFrame, names: Sequence[str]) -> pa.Table:

@@ -106,6 +106,25 @@ def _fetch(location: Location, position: int, into: np.ndarray) -> None:
         fetch(position, into)
 
 
+@dataclass(frozen=True)
+class SideBySide:
+    """A RowReader over staged groups of features."""
+
+    slabs: tuple[StagedRows, ...]
+    row_chunks = None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.slabs[0].shape[0], sum(slab.shape[1] for slab in self.slabs)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.result_type(*(slab.dtype for slab in self.slabs))
+
+    def read(self, start: int, stop: int) -> np.ndarray:
+        return np.hstack([slab.read(start, stop) for slab in self.slabs])
+
+
 class Batched(Protocol):
     """Columns that are stored in parts of known lengths."""
 

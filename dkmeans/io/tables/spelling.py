@@ -1,6 +1,7 @@
 """Numbers as people and spreadsheets write them."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
@@ -19,6 +20,7 @@ _REWRITES = (
     (r"\x{2212}", "-"),
     (r"^\+", ""),
     (r"^\((.*[0-9].*)\)$", r"-\1"),  # an accountant's negative
+    (r"^([0-9][0-9.,]*)-$", r"-\1"),  # and a ledger's
     (rf"^(-?){_CURRENCY}|{_CURRENCY}$", r"\1"),
     (r"[ \x{a0}\x{202f}]?%$", "e-2"),  # unlike a division, this rounds as "0.07" does
 )
@@ -31,7 +33,7 @@ class Spelling:
     decimal: str = "."
     nodata: tuple[str, ...] = ()  # the user's own words for a missing value
 
-    @property
+    @cached_property
     def missing(self) -> list[str]:
         """The spellings of a missing value, in the usual letter cases."""
         words = (*_MISSING, *self.nodata)
@@ -72,9 +74,9 @@ class Spelling:
         for pattern, replacement in _REWRITES:
             cells = pc.replace_substring_regex(cells, pattern, replacement)
         gap = f"[{_GAP}{self.other.decimal}]"
-        groups = rf"[0-9]{{0,2}}({gap}[0-9]{{3}})+|[0-9]?(,[0-9]{{2}})+,[0-9]{{3}}"  # or lakhs
-        if self.decimal == ",":
-            groups = groups.partition("|")[0]
+        groups = rf"[0-9]{{0,2}}({gap}[0-9]{{3}})+"
+        if self.decimal == ".":
+            groups += r"|[0-9]?(,[0-9]{2})+,[0-9]{3}"  # lakhs and crores
         grouped = rf"^-?[1-9]({groups})([{self.decimal}][0-9]*)?(e-2)?$"
         joined = pc.replace_substring_regex(cells, gap, "")
         return pc.if_else(pc.match_substring_regex(cells, grouped), joined, cells)

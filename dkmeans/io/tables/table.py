@@ -1,7 +1,7 @@
 """What every kind of table offers."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
 import pyarrow as pa
@@ -53,12 +53,9 @@ def find_name(name: Any, names: Collection[str]) -> str | None:
     return alike[0] if len(alike) == 1 else None
 
 
-def split_nodata(marks: Iterable[Any]) -> tuple[tuple[float, ...], tuple[str, ...]]:
-    """The marks of a missing value that are numbers, and those that are words."""
-    numbers, words = [], []
-    for mark in marks:
-        try:
-            numbers.append(float(mark))
-        except ValueError:
-            words.append(mark.strip())
-    return tuple(numbers), tuple(words)
+def nodata_of(options: Options) -> tuple[tuple[float, ...], tuple[str, ...]]:
+    """The numbers and the words that mean "missing": as given, or else as a model was told."""
+    fitted = options.schema.details.get("nodata", ()) if options.schema else ()
+    marks = options.nodata or fitted
+    numbers = tuple(float(mark) for mark in marks if not isinstance(mark, str))
+    return numbers, tuple(mark.strip() for mark in marks if isinstance(mark, str))

@@ -47,7 +47,7 @@ class TextFile:
     encoding: str | None
 
     def lines(self, size: int) -> Generator[tuple[int, bytes], None, None]:
-        """Runs of about `size` bytes that end in a line break, each with its first line's number."""
+        """Runs of about `size` bytes that end in a line break, each after its line number."""
         line, rest, legacy = 1, b"", None
         for piece in chain(self._pieces(size), [None]):
             data = rest + piece if piece is not None else rest.rstrip(b"\x1a")  # DOS's end mark
@@ -134,7 +134,7 @@ class TextFile:
         start = start[:4096]
         if len(re.findall(rb"[\x02-\x08\x0e-\x19]", start)) > 1 + len(start) // 50:
             raise InputError(
-                f"{self.location} is not a text file. If it is a spreadsheet, save the sheet as CSV; "
+                f"{self.location} is not a text file. If it is a spreadsheet, save it as CSV; "
                 "otherwise give it the suffix of its format."
             )
 
@@ -147,9 +147,9 @@ class TextFile:
             best = from_bytes(text, cp_isolation=_CODE_PAGES).best()
             encoding = best.encoding if best else encoding
         warnings.warn(
-            f"{self.location} is not UTF-8 (line {first_line + odd[0][0]}), so its encoding is guessed "
-            f"to be {encoding}. Numbers do not depend on that; if names or kept text look wrong, "
-            "give encoding (--encoding).",
+            f"{self.location} is not UTF-8 (line {first_line + odd[0][0]}), so its encoding is "
+            f"guessed to be {encoding}. Numbers do not depend on that; if names or kept text look "
+            "wrong, give encoding (--encoding).",
             stacklevel=2,
         )
         return encoding

@@ -9,10 +9,9 @@ import pyarrow as pa
 
 from dkmeans.io.tables.columns import quoted
 from dkmeans.io.tables.options import NO_HEADER
-from dkmeans.io.tables.spelling import Spelling, flags
+from dkmeans.io.tables.spelling import Spelling
 from dkmeans.io.tables.text.records import LineError, Record
 
-_HEADER_OPTION = "Give the line of the names with --header N, or say --header none."
 _UNIT = re.compile(r"\(.*\)|\[.*\]")
 _YEARS = range(1900, 2101)
 
@@ -38,11 +37,12 @@ class _Cells:
         self.values, self.words = values.reshape(shape), stray.reshape(shape)
         self.numbers = ~np.isnan(self.values)
         self.filled = np.array([sum(map(bool, record.cells)) for record in records])
-        self.missing = ~flags(spelling.present(cells).is_valid()).reshape(shape)
         self.fits = np.array([len(record.cells) == width for record in records])
         late = np.flatnonzero(self.fits)[self.fits.sum() // 2 :]  # surely below the names
         numbers, words = self.numbers[late].sum(axis=0), self.words[late].sum(axis=0)
         self.numeric = (numbers > 0) & (numbers >= words)
+        marked = np.array([record.cells[0].startswith("#") for record in records])
+        self.comments = marked & self.words[:, 0] & ~marked[late].any()
         self.usual_fill = np.median(self.filled[late]) if len(late) else 0
 
     def wordy(self) -> np.ndarray:
@@ -56,17 +56,16 @@ def find_top(
 ) -> Top:
     """The names and the first rows of data. `header` is the user's word, if any."""
     if isinstance(header, int):
-        above = [record for record in records if record.line <= header]
-        if not above or above[-1].line != header:
-            raise LineError(header, f"there are no column names here. {_HEADER_OPTION}")
-        return Top(above[-1], records[len(above) :])
+        if records[0].line != header:
+            raise LineError(header, "there are no column names here. Check --header.")
+        return Top(records[0], records[1:])
     cells = _Cells(records, width, spelling)
     if header == NO_HEADER:
         return Top(None, records[int(cells.fits.argmax()) :])
     if not cells.numeric.any():
         at = int((cells.fits & (cells.filled >= cells.usual_fill)).argmax())
         return Top(records[at], records[at + 1 :])
-    has_data = cells.fits & ~cells.wordy() & cells.numbers.any(axis=1)
+    has_data = cells.fits & ~cells.comments & ~cells.wordy() & cells.numbers.any(axis=1)
     full = has_data & (cells.filled >= min(cells.usual_fill, cells.filled[has_data].max(initial=0)))
     first = int(full.argmax())
     if (names := _worded_names(records, cells, first)) is not None:
@@ -92,7 +91,7 @@ def _worded_names(records: list[Record], cells: _Cells, first: int) -> int | Non
 
     def merit(i: int) -> tuple[int, bool, bool]:
         row, adjacent = records[i].cells, records[i + 1].line == records[i].line + 1
-        return len(set(row[:width]) - {""}), not records[i].cells[0].startswith("#"), adjacent
+        return len(set(row[:width]) - {""}), not cells.comments[i], adjacent
 
     return max(filter(eligible, range(first)), key=merit, default=None)
 
@@ -102,20 +101,28 @@ def _count_units(records: list[Record], cells: _Cells, names: int, name: str) ->
     count = 0
     for i in range(names + 1, min(names + 3, len(records))):
         words = [records[i].cells[j] for j in np.flatnonzero(cells.words[i] & cells.numeric)]
-        if cells.numbers[i].any() or not (len(words) > 1 or any(map(_UNIT.fullmatch, words))):
+        has_units = len(words) > 1 or any(map(_UNIT.fullmatch, words))
+        if cells.numbers[i].any() or not (has_units or _is_rule(records[i], records[i + 1 :])):
             break
         warnings.warn(
-            f"{name}, line {records[i].line}: this row has no numbers, but words such as "
-            f"{quoted(words[0])}. It is taken for a row of units, and gets no label.",
+            f"{name}, line {records[i].line}: this row has no numbers, but marks such as "
+            f"{quoted(max(words or records[i].cells))}. It is taken for a row of units, and gets "
+            "no label.",
             stacklevel=2,
         )
         count += 1
     return count
 
 
+def _is_rule(record: Record, below: list[Record]) -> bool:
+    """Whether it holds only dashes, in a table that does not mark missing values so."""
+    dashes = not "".join(record.cells).strip("-") and any(record.cells)
+    return dashes and not any(set(cell) == {"-"} for row in below for cell in row.cells)
+
+
 def _is_sparse_data(record: Record, cells: _Cells, i: int) -> bool:
     """Whether a record above the first full row is data with gaps rather than a title."""
-    if record.cells[0].startswith("#") and not cells.missing[i, 0]:
+    if cells.comments[i]:
         return False
     if not cells.fits[i]:
         return bool(cells.numbers[i].any() and not cells.words[i].any())

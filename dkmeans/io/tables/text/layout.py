@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from dkmeans.errors import InputError
 from dkmeans.io.tables.columns import SAMPLE_ROWS, Column, describe_text, distinct, quoted
-from dkmeans.io.tables.options import TextOptions
+from dkmeans.io.tables.options import NO_HEADER, TextOptions
 from dkmeans.io.tables.spelling import Spelling, flags
 from dkmeans.io.tables.text.decoding import LONGEST_LINE, TextFile
 from dkmeans.io.tables.text.header import Top, find_top
@@ -48,10 +48,10 @@ class Layout:
     columns: tuple[Column, ...]
     named: bool
     fewest_cells: int  # a row may lack the nameless, empty columns at its end
-    first_line: int  # of the data
-    top: bytes  # the lines before it
     plain: frozenset[int]  # columns whose numbers Arrow can parse as they stand
     sums: tuple[float, ...]  # of the first rows, to recognise a row of totals
+    first_line: int = 1  # of the data
+    top: bytes = b""  # the lines before it
 
 
 def read_head(file: TextFile, more_lines: int) -> bytes:
@@ -71,21 +71,25 @@ def detect(head: bytes, options: TextOptions, nodata: tuple[str, ...], name: str
     text, delimiter = _FENCE.sub("", head.decode()), options.delimiter
     if declared := _DECLARED.match(text):
         text, delimiter = text[declared.end() - 1 :], delimiter or declared[1]
+    if isinstance(options.header, int):  # whatever stands above the names is of no account
+        titles = len(b"".join(text.encode().splitlines(True)[: options.header - 1]).decode())
+        text = re.sub(r"[^\r\n]+", "", text[:titles]) + text[titles:]
     delimiter = delimiter or _find_delimiter(text, options.decimal)
-    skipped = options.header if isinstance(options.header, int) else 0
-    if not (records := _first_records(text, delimiter, SAMPLE_ROWS + skipped)):
-        if text.replace('""', "").count('"'):
-            next(split_records(text, delimiter), None)  # raises if a quote is the cause
+    if not (records := _first_records(text, delimiter, SAMPLE_ROWS)):
+        next(split_records(text, delimiter), None)  # raises if an open quote is the cause
+        if isinstance(options.header, int):
+            raise LineError(options.header, "the file ends before this line. Check --header.")
         return None
-    width = _usual_width([r for r in records if r.line >= skipped][:_TRIAL_RECORDS] or records)
+    records = [_uncommented(record, delimiter) for record in records]
+    width = _usual_width(records[:_TRIAL_RECORDS])
     if width > MOST_COLUMNS:
         raise InputError(
             f"{name} has {width:,} columns, and the limit for text is {MOST_COLUMNS:,}. If rows "
             "and columns are swapped, transpose it; otherwise store it as Zarr or .npy."
         )
-    records = [_uncommented(record, delimiter) for record in records]
+    if delimiter == ",":
+        _check_not_one_column(records, options)
     top = find_top(records, width, Spelling(".", nodata), options.header, name)
-    _check_not_one_column(top, delimiter, options)
     if (above := records.index(top.names or top.body[0])) > 0:
         log.info("%s: the table starts on line %d, below a title.", name, records[above].line)
     first_line = top.body[0].line if top.body else records[-1].line + 1
@@ -139,16 +143,20 @@ def _find_delimiter(text: str, decimal: str | None) -> str:
     return max(merits, key=merits.__getitem__, default=";" if decimal == "," else ",")
 
 
-def _check_not_one_column(top: Top, delimiter: str, options: TextOptions) -> None:
-    if delimiter != "," or options.delimiter or not top.names or len(top.names.cells) > 1:
+def _check_not_one_column(records: list[Record], options: TextOptions) -> None:
+    """Refuse what may be one name above decimal commas, or a title above two whole numbers."""
+    if options.delimiter or options.decimal or options.header == NO_HEADER:
         return
-    if top.body and all(re.fullmatch(r"-?\d+(,\d+)?", ",".join(r.cells)) for r in top.body):
-        if pair := next((record for record in top.body if len(record.cells) == 2), None):
-            raise LineError(
-                pair.line,
-                f"{quoted(','.join(pair.cells))} may be one number or two, and there is one name. "
-                'Say which with --decimal "," or --delimiter ",".',
-            )
+    name, *body = records
+    if len(name.cells) > 1 or name.cells[0].startswith("#"):
+        return
+    pair = next((record for record in body if len(record.cells) == 2), None)
+    if pair and all(re.fullmatch(r"-?\d+(,\d+)?", ",".join(row.cells)) for row in body):
+        raise LineError(
+            pair.line,
+            f"{quoted(','.join(pair.cells))} may be one number or two, and the first row has one cell. "
+            'Say which with --decimal "," or --delimiter ",".',
+        )
 
 
 def _describe(
@@ -179,8 +187,6 @@ def _describe(
         columns=tuple(columns),
         named=top.names is not None,
         fewest_cells=width - used[::-1].index(True) if any(used) else width,
-        first_line=1,
-        top=b"",
         plain=frozenset(np.flatnonzero(plain.reshape(shape).all(axis=1)).tolist()),
         sums=tuple(np.where(np.isfinite(values) & ~stray, values, 0).sum(axis=1).tolist()),
     )

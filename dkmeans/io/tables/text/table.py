@@ -21,7 +21,7 @@ from dkmeans.io.tables.columns import Column, describe_text, quoted
 from dkmeans.io.tables.conversion import Conversion, Features, OtherDecimalError
 from dkmeans.io.tables.options import TextOptions
 from dkmeans.io.tables.parts import ConvertedRows, Parts, StagedColumns, StagedRows, threads_within
-from dkmeans.io.tables.table import Table, find_name, split_nodata
+from dkmeans.io.tables.table import Table, find_name, nodata_of
 from dkmeans.io.tables.text.decoding import TextFile
 from dkmeans.io.tables.text.layout import Layout, detect, read_head
 from dkmeans.io.tables.text.parsing import parse
@@ -79,7 +79,7 @@ class TextTable(Table):
                 head = retrying(read_head, TextFile(location, text.encoding), skipped)
                 if first and first.top and head.startswith(first.top):
                     return self._layouts.setdefault(location, first)
-                words = split_nodata(self._options.nodata)[1]
+                words = nodata_of(self._options)[1]
                 layout = detect(head, text, words, str(location))
                 self._layouts[location] = layout if layout and _has_rows(head, layout) else None
         return self._layouts[location]
@@ -170,7 +170,8 @@ class TextTable(Table):
         numbers, texts = self._parse(segment, features.names if features else (), beside)
         if features:
             try:
-                rows = replace(features, spelling=segment.layout.spelling)(numbers, 0)
+                spelling = replace(features.spelling, decimal=segment.layout.spelling.decimal)
+                rows = replace(features, spelling=spelling)(numbers, 0)
             except CellError as error:
                 raise self._explained(error, segment) from None
             with parts.writing_rows(number) as write:
