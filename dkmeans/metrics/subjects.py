@@ -103,7 +103,7 @@ def subject_of(
     if isinstance(clustering, Clusterer):
         check_is_fitted(clustering)
         data = clustering._matching(X, sample_weight)
-        skip = (missing or clustering.missing) == "skip"
+        skip = (missing or clustering.missing) == "skip" or bool(clustering._fitted.steps)
         preparation = replace(clustering._fitted.preparation, skip_missing=skip)
         labelling, k = clustering._labelling(), len(clustering._fitted.result.centers)
     else:

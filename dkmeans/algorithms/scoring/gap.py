@@ -52,12 +52,12 @@ def gaps(
         )
         return _log(found)
 
-    logs, widening = np.array(run_each(log_sse, range(n_references + 1))), 1 + 1 / n_references
+    logs = np.array(run_each(log_sse, range(n_references + 1)))
     with np.errstate(divide="ignore", invalid="ignore"):
         noise, falls = logs[1:, 1:], logs[:, :1] - logs[:, 1:]
         values = noise.mean(axis=0) - _log([_within(block, column) for column in labels.T])
-        errors = noise.std(axis=0) * np.sqrt(widening)
-        chance = falls[1:].std(axis=0) * np.sqrt(widening)
+        errors = noise.std(axis=0) * np.sqrt(1 + 1 / n_references)
+        chance = np.sqrt(falls[1:].var(axis=0) * (n_references + 1) / (n_references - 1))
         structure = (falls[0] - falls[1:].mean(axis=0)) / chance
     return [Gap(*three) for three in np.column_stack([values, errors, structure]).tolist()]
 

@@ -1,0 +1,171 @@
+"""All that a report shows, as a record that is stored beside the page."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+import xarray as xr
+
+from dkmeans.errors import InputError
+from dkmeans.io.atomic import read_whole, write_whole
+from dkmeans.io.dataset import Dataset
+from dkmeans.io.records import DamagedError, Format, from_plain, to_plain
+from dkmeans.io.storage import Location, reading
+from dkmeans.metrics.agreement import accuracy, adjusted_rand, normalized_mutual_info
+from dkmeans.plots.centers import Tree
+from dkmeans.plots.features import Profile
+from dkmeans.plots.rasters import Raster
+from dkmeans.plots.scenes import Scene
+from dkmeans.plots.sweeps import Flows
+from dkmeans.plots.tallies import Confusion, objective_name
+
+T = TypeVar("T")
+FORMAT = Format("dkmeans report digest", 1)
+_log = logging.getLogger("dkmeans")
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What was run, and how it ended."""
+
+    method: str
+    treatments: tuple[str, ...]  # what was done besides, in words
+    n_rows: int
+    n_skipped: int
+    n_passes: int
+    n_iter: int
+    stop_reason: str
+    seed: int
+    objective_name: str
+    objective: float
+    history: np.ndarray
+    explained_variance: float | None
+
+
+@dataclass(frozen=True)
+class FitDigest:
+    """Of a fit. The parts that do not apply, or could not be made, are None."""
+
+    source: str
+    outcome: Outcome
+    profile: Profile
+    scene: Scene | None
+    tree: Tree | None
+    raster: Raster | None
+    confusion: Confusion | None
+    agreement: dict[str, float]  # with known classes
+
+
+@dataclass(frozen=True)
+class SweepDigest:
+    """Of `choose_k`."""
+
+    ks: np.ndarray
+    scores: dict[str, np.ndarray]
+    attrs: dict[str, Any]
+    flows: Flows | None
+
+
+Digest = FitDigest | SweepDigest
+
+
+def digest_fit(
+    model: Any,
+    data: Dataset,
+    *,
+    labels: xr.DataArray | None = None,
+    table: xr.DataArray | None = None,
+) -> FitDigest:
+    """Of a model that has just been fitted to `data`, which is not read again.
+
+    `labels` are the stored labels, for the map of a grid; `table` is a contingency table.
+    """
+    gridded = labels is not None and sum(extent > 1 for extent in labels.shape) > 1
+    scores = accuracy, adjusted_rand, normalized_mutual_info
+    compared = table if table is not None and table.size else None
+    return FitDigest(
+        data.description,
+        _outcome(model),
+        Profile.of(model),
+        _attempt(Scene.of, model),
+        _attempt(Tree.of, model) if len(model.cluster_centers_) > 2 else None,
+        _attempt(Raster.of, labels) if gridded else None,
+        None if compared is None else _attempt(Confusion.of, compared),
+        {} if compared is None else {score.__name__: score(compared) for score in scores},
+    )
+
+
+def digest_sweep(result: xr.Dataset) -> SweepDigest:
+    """Of what `choose_k` returned."""
+    scores = {str(name): array.values for name, array in result.items() if array.dims == ("k",)}
+    flowing = "sample_labels" in result and result.sizes["k"] > 1
+    flows = _attempt(Flows.of, result) if flowing else None
+    return SweepDigest(result["k"].values, scores, dict(result.attrs), flows)
+
+
+def save_digest(digest: Digest, location: Location) -> None:
+    """Write one file."""
+    write_whole(location, FORMAT.pack({"digest": to_plain(digest)}))
+
+
+def load_digest(location: Location) -> Digest:
+    """Read what `save_digest` wrote."""
+    try:
+        with reading(location):
+            content = read_whole(location)
+        return from_plain(Digest, FORMAT.unpack(content, location)["digest"])
+    except DamagedError as error:
+        raise InputError(f"{location} is damaged: {error}. Run the job again.") from None
+
+
+def _attempt(make: Callable[[Any], T], subject: Any) -> T | None:
+    try:
+        return make(subject)
+    except Exception as error:  # the rest of the report is still worth having
+        _log.warning("The report lacks a picture (%s: %s).", type(error).__name__, error)
+        return None
+
+
+def _outcome(model: Any) -> Outcome:
+    fitted, name = model._fitted, objective_name(model)
+    explained, scale = None, fitted.preparation.scale
+    if name == "SSE" and fitted.groups is None and not fitted.preparation.unit_length:
+        total = float((model._survey.scatter / (1 if scale is None else scale**2)).sum())
+        explained = 1 - model.inertia_ / total if total else None
+    return Outcome(
+        type(model).__name__,
+        _treatments(model),
+        fitted.n_rows,
+        fitted.n_skipped,
+        fitted.n_passes,
+        model.n_iter_,
+        model.stop_reason_,
+        fitted.seed,
+        name,
+        model.inertia_,
+        model.history_,
+        explained,
+    )
+
+
+def _treatments(model: Any) -> tuple[str, ...]:
+    fitted, survey = model._fitted, model._survey
+    words = ["rows were weighted"] if survey.weight != survey.n_rows else []
+    words += ["features were scaled to unit variance"] if model.standardize else []
+    for step in fitted.steps:
+        if step._projects:
+            words.append(
+                f"{type(step).__name__} reduced them to {step.n_components_:,} components, "
+                "from which the centres below are reconstructed"
+            )
+        else:
+            words.append("outliers were skipped")
+    if model.metric == "cosine":
+        words.append("distances are cosine, so centres are only directions")
+    elif model.metric != "euclidean":
+        words.append(f"distances are {model.metric.title()}")
+    if fitted.groups is not None:
+        words.append(f"{len(fitted.groups):,} clusters were merged into these")
+    return tuple(words)

@@ -1,0 +1,160 @@
+"""From a digest to its page."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from dkmeans import __version__
+from dkmeans.plots.canvas import number
+from dkmeans.plots.centers import draw_profile
+from dkmeans.plots.features import variables
+from dkmeans.plots.scenes import Scene
+from dkmeans.plots.sweeps import CRITERIA, criteria
+from dkmeans.plots.tallies import draw_history, draw_sizes
+from dkmeans.report.digests import Digest, FitDigest, SweepDigest
+from dkmeans.report.pictures import Picture, picture
+from dkmeans.report.traits import cluster_rows
+from dkmeans.selection.rule import VOTERS
+
+_AGREEMENT = {
+    "accuracy": ("accuracy", "{:.1%}"),
+    "adjusted_rand": ("adjusted Rand", "{:.3f}"),
+    "normalized_mutual_info": ("normalised mutual information", "{:.3f}"),
+}
+_DRAWN = "sse", "gap", "silhouette", "calinski_harabasz", "davies_bouldin", "bic"
+_PICKERS = {
+    **{name: title for name, (title, _) in CRITERIA.items()},
+    "elbow": "elbow of the SSE",
+    "gap": "gap, by the one-standard-error rule",
+    "gap_peak": "gap, near its peak",
+}
+
+
+def render(digest: Digest) -> str:
+    """The HTML, to be stored as UTF-8. A picture that cannot be drawn becomes a note."""
+    templates = Environment(
+        loader=PackageLoader("dkmeans.report"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    templates.globals.update(version=__version__, counted=_counted)
+    if isinstance(digest, FitDigest):
+        return templates.get_template("fit.html").render(_fit_page(digest))
+    return templates.get_template("sweep.html").render(_sweep_page(digest))
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 'es' if noun.endswith('s') else 's'}"
+
+
+def _short_name(source: str) -> str:
+    return "the data" if source == "X" else source.rstrip("/").rpartition("/")[2] or source
+
+
+def _fit_page(digest: FitDigest) -> dict[str, Any]:
+    outcome, profile = digest.outcome, digest.profile
+    figures = {outcome.objective_name: number(outcome.objective)}
+    if outcome.explained_variance is not None:
+        figures["variance explained"] = f"{outcome.explained_variance:.1%}"
+    for name, value in digest.agreement.items():
+        figures[_AGREEMENT[name][0]] = _AGREEMENT[name][1].format(value)
+    cube = [
+        v.name
+        + (f" in {v.units}" if v.units else "")
+        + f" along {' and '.join(v.dims)}" * bool(v.dims)
+        for v in variables(profile.schema)
+    ]
+    return {
+        "source": digest.source,
+        "name": _short_name(digest.source),
+        "outcome": outcome,
+        "k": len(profile.sizes),
+        "n_empty": int((profile.sizes == 0).sum()),
+        "n_features": profile.schema.n_features,
+        "features": cube or profile.schema.names or (),
+        "figures": figures,
+        "rows": cluster_rows(profile),
+        "pictures": _fit_pictures(digest),
+    }
+
+
+def _fit_pictures(digest: FitDigest) -> list[Picture]:
+    """The most telling first."""
+    outcome, profile, found = digest.outcome, digest.profile, []
+    if digest.raster:
+        caption = "Each cell has the colour of its cluster; grey cells were skipped."
+        found.append(picture("Map", caption, digest.raster.draw, (6, 4.4)))
+    if digest.scene:
+        found.append(picture("Clusters", _scene_caption(digest.scene), digest.scene.draw, (6, 4.4)))
+    caption = "Each cluster's centre, feature by feature."
+    found.append(picture("Centres", caption, partial(draw_profile, profile)))
+    if digest.confusion:
+        caption = "Rows by known class and cluster. Matched pairs lie on the diagonal."
+        found.append(picture("Known classes", caption, digest.confusion.draw))
+    caption = "The number of rows in each cluster, whatever their weight."
+    found.append(picture("Sizes", caption, partial(draw_sizes, profile.sizes), (6, 3)))
+    if digest.tree:
+        caption = "Clusters that join low down are alike."
+        found.append(picture("Likeness of the clusters", caption, digest.tree.draw, (6, 3)))
+    if len(outcome.history) > 1:
+        draw = partial(draw_history, outcome.history, outcome.objective_name)
+        found.append(picture("Convergence", "The start is iteration 0.", draw, (6, 3)))
+    return found
+
+
+def _scene_caption(scene: Scene) -> str:
+    shown = f"The centres and {_counted(len(scene.points), 'row')} (at random, if there are more)"
+    if scene.cells is None:
+        return f"{shown}, projected on a plane. Clusters that overlap here may lie apart elsewhere."
+    return f"{shown}, on the region of each cluster."
+
+
+def _sweep_page(digest: SweepDigest) -> dict[str, Any]:
+    attrs, scores = digest.attrs, digest.scores
+    result = xr.Dataset({name: ("k", v) for name, v in scores.items()}, {"k": digest.ks}, attrs)
+    pictures = [
+        picture(
+            CRITERIA[name][0][0].upper() + CRITERIA[name][0][1:],
+            CRITERIA[name][1],
+            partial(_draw_score, result, name),
+            (4, 2.3),
+        )
+        for name in _DRAWN
+    ]
+    caption = "How the clusters split as k grows. Lines are as wide as the rows that they carry."
+    shown = [name for name in CRITERIA if name in scores]
+    return {
+        "source": attrs["description"],
+        "name": _short_name(attrs["description"]),
+        "attrs": attrs,
+        "ks": digest.ks.tolist(),
+        "picks": [
+            (title, attrs[f"best_k_{name}"], name in VOTERS)
+            for name, title in sorted(_PICKERS.items(), key=lambda item: item[0] not in VOTERS)
+            if f"best_k_{name}" in attrs
+        ],
+        "pictures": pictures,
+        "clustergram": digest.flows and picture("Clustergram", caption, digest.flows.draw, (8, 4)),
+        "columns": {
+            CRITERIA[name][0]: _column(scores[name], scores.get(f"{name}_se")) for name in shown
+        },
+    }
+
+
+def _draw_score(result: xr.Dataset, name: str, ax: Any) -> None:
+    criteria(result, name, ax=ax).set_ylabel("")
+
+
+def _column(values: np.ndarray, errors: np.ndarray | None) -> list[str]:
+    finite = values[np.isfinite(values)]
+    spread = float(np.median(np.abs(np.diff(finite)))) * 3 if len(finite) > 1 else 0
+    texts = ["" if np.isnan(value) else number(value, spread) for value in values]
+    if errors is None:
+        return texts
+    pairs = zip(texts, errors, strict=True)
+    return [f"{text} ± {number(error, spread)}" if error > 0 else text for text, error in pairs]

@@ -1,0 +1,110 @@
+"""The sweep as an estimator, so that it opens, surveys and budgets data as a fit does."""
+
+from dataclasses import dataclass, replace
+from math import ceil
+from typing import Any
+
+from dkmeans.algorithms.assignment import assignment_needs, nearest_labels
+from dkmeans.algorithms.auto import Sizes
+from dkmeans.algorithms.problem import Problem
+from dkmeans.algorithms.scoring.judging import (
+    Candidate,
+    Judged,
+    default_sample_size,
+    judge,
+    sample_bytes,
+)
+from dkmeans.algorithms.scoring.spread import Clusters
+from dkmeans.algorithms.sweep import Fit, sweep
+from dkmeans.engine.budget import Needs, parse_size
+from dkmeans.engine.preparation import Preparation
+from dkmeans.engine.reading import SourceBlocks
+from dkmeans.errors import InputError
+from dkmeans.estimators.base import Estimator, Fitted
+from dkmeans.estimators.parameters import check_choice, check_number, check_whole
+from dkmeans.io.dataset import Dataset
+from dkmeans.kernels.codebook import Codebook
+
+
+@dataclass(frozen=True)
+class Swept:
+    """For each k."""
+
+    fits: list[Fit]
+    judged: Judged
+    scores: list[dict[str, float]]
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class Sweep(Estimator):
+    """Fits and scores each of `ks`, which rise. The parameters are those of `choose_k`."""
+
+    ks: tuple[int, ...]
+    metric: str
+    standardize: bool
+    missing: str
+    effort: float
+    sample_size: int | None
+    n_references: int
+    memory_limit: int | str
+    working_set: int | str
+    random_state: Any
+    verbose: int
+
+    def _check_parameters(self) -> None:
+        super()._check_parameters()
+        check_choice("metric", self.metric, ("euclidean", "cosine"))
+        check_number("effort", self.effort)
+        check_whole("n_references", self.n_references, 2)
+        parse_size(self.working_set, "working_set")
+        if self.sample_size is not None:
+            check_whole("sample_size", self.sample_size, 2 * self.ks[-1])
+
+    def _preparation(self) -> Preparation:
+        return replace(super()._preparation(), unit_length=self.metric == "cosine")
+
+    def _after_fit(self, data: Dataset, blocks: SourceBlocks) -> None:  # noqa: ARG002
+        self.description = data.description
+
+    def _sizes(self, n_rows: int, n_features: int) -> Sizes:
+        working_set = parse_size(self.working_set, "working_set")
+        return Sizes.of(n_rows, n_features, self.ks[-1], working_set)
+
+    def _sample_rows(self, n_rows: int, n_features: int) -> int:
+        return self._sizes(n_rows, n_features).sample
+
+    def _scored_rows(self, n_features: int) -> int:
+        return self.sample_size or max(default_sample_size(n_features), 10 * self.ks[-1])
+
+    def _needs(self, n_rows: int, n_features: int) -> Needs:
+        self._check_enough(n_rows, "rows")
+        count = len(self.ks)
+        needs = assignment_needs(ceil(sum(self.ks) / count), n_features, count)
+        scored = sample_bytes(min(n_rows, self._scored_rows(n_features)), n_features, count)
+        needs = replace(needs, scratch_row=96, driver=needs.driver + scored)
+        return self._sizes(n_rows, n_features).added_to(needs, n_rows)
+
+    def _check_enough(self, count: int, what: str) -> None:
+        if count < self.ks[-1]:
+            raise InputError(
+                f"Cannot form {self.ks[-1]:,} clusters from {count:,} {what}. Try smaller k."
+            )
+
+    def _solve(self, problem: Problem) -> Swept:
+        self._check_enough(problem.survey.n_rows, "rows without a missing value")
+        n_rows, d = problem.blocks.n_rows, problem.blocks.n_features
+        fits = sweep(problem, self.ks, self.effort, self._sizes(n_rows, d).coreset)
+        candidates = [
+            Candidate(
+                (nearest_labels, Codebook(fit.centers)),
+                Clusters.numbered(fit.totals.sums),
+                fit.centers,
+            )
+            for fit in fits
+        ]
+        size = self._scored_rows(d)
+        judged = judge(problem.blocks, candidates, size, problem.seed, problem.spherical)
+        return Swept(fits, judged, judged.scores(self.n_references))
+
+    def _expose(self, fitted: Fitted) -> None:
+        """`choose_k` reads the record itself."""
