@@ -32,11 +32,7 @@ def open_files(kind: str, parts: list[Any], options: Options) -> Variables:
         opened = [(file, open_netcdf(file, options)) for file in parts]
     else:
         opened = [(location, _open_group(group, location, options)) for group, location in parts]
-    names = dict.fromkeys(name for _, variables in opened for name in variables)
-    return {
-        name: joined(name, [(file, found[name]) for file, found in opened if name in found])
-        for name in names
-    }
+    return opened[0][1] if len(opened) == 1 else joined(opened)
 
 
 def in_groups(groups: dict[str, xr.Dataset], opener: Callable[..., Any]) -> Variables:

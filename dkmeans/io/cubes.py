@@ -35,7 +35,7 @@ from dkmeans.io.variables import (
 from dkmeans.io.vectors import lined_up
 
 _CRS_ATTRIBUTES = ("grid_mapping", "crs", "crs_wkt", "spatial_ref", "transform", "_CRS")
-_RESULT_DIMS = {"distances": "cluster", "probabilities": "cluster"}
+_RESULT_DIMS = {"distances": "cluster", "probabilities": "cluster", "filtered": "feature"}
 
 
 class CubeDataset(Dataset):
@@ -115,6 +115,8 @@ class CubeDataset(Dataset):
         if isinstance(values, xr.DataArray | xr.Dataset):
             return only_variable(variables_of(values), role, role)
         if isinstance(values, str):
+            if values in self._coords:  # unlike any one file's, these are whole
+                return self._found(self._coords[values].reset_coords(drop=True), role)
             if values in self._variables:
                 return self._variables[values]
             if (call := re.fullmatch(r"cos\((.+)\)", values)) and call[1] in self._coords:

@@ -52,9 +52,30 @@ class Dataset(ABC):
         """The same data, staged if need be so that `rows` can be read in so many bytes."""
         return self
 
-    def wrap(self, result: np.ndarray | da.Array, name: str) -> Any:
+    def wrap(self, result: np.ndarray | da.Array, name: str) -> Any:  # noqa: ARG002
         """Give a result of shape (n_rows,) or (n_rows, m) the form of the input."""
         return result
+
+    def label_features(self, centers: np.ndarray) -> Any:
+        """Centres as an xarray object, with this data's feature names and coordinates.
+
+        Parameters
+        ----------
+        centers : array of shape (n_clusters, n_features)
+
+        Returns
+        -------
+        xarray.DataArray or xarray.Dataset
+            On "cluster" and the feature dimensions; a Dataset if several variables were joined.
+        """
+        from dkmeans.io.coordinates import on_features
+
+        if np.shape(centers)[1:] != (self.schema.n_features,):
+            raise InputError(
+                f"centers has shape {np.shape(centers)}, but {self.description} has "
+                f"{self.schema.n_features} features. Pass a model's cluster_centers_."
+            )
+        return on_features(self.schema, np.asarray(centers))
 
     def locate(self, error: CellError) -> str:
         """The error's message, with its place in the source's own terms."""

@@ -86,7 +86,7 @@ def _format_of(file: Location) -> Format:
         if suffix in suffixes:
             raise InputError(f"{file} is {what}.")
     with reading(file):
-        head = retrying(file.fs.cat_file, file.path, 0, 520)
+        head = retrying(file.fs.cat_file, file.path, start=0, end=520)
     if not head:
         raise InputError(f"{file} is empty.")
     if head.startswith(b"\xd0\xcf\x11\xe0") or b"[Content_Types].xml" in head:

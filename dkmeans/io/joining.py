@@ -10,15 +10,36 @@ import xarray as xr
 from dkmeans.errors import InputError
 from dkmeans.io.grids import Box, Mosaic, extents
 from dkmeans.io.storage import Location
-from dkmeans.io.variables import Variable, placeholder
+from dkmeans.io.variables import Variable, Variables, placeholder
 
 Parts = list[tuple[Location, Variable]]
 
 
-def joined(name: str, parts: Parts) -> Variable:
-    """The parts as one variable. If they do not fit together, that matters only once it is used."""
+def joined(files: list[tuple[Any, Variables]]) -> Variables:
+    """The variables of all files, each joined from its parts."""
+    parts: dict[str, Parts] = {}
+    for file, variables in files:
+        for name, variable in variables.items():
+            parts.setdefault(name, []).append((file, variable))
+    spread = {name for name, found in parts.items() if _is_spread(name, found)}
+    return {name: _joined(name, found, spread) for name, found in parts.items()}
+
+
+def _is_spread(name: str, parts: Parts) -> bool:
+    """Whether this is the coordinate of a dimension along which the files differ."""
+    indexes = [v.template.indexes[name] for _, v in parts if name in v.template.indexes]
+    return not all(index.equals(indexes[0]) for index in indexes)
+
+
+def _is_static(parts: Parts, spread: set[Any]) -> bool:
+    """Whether every file repeats this variable, as is usual for a mask or the cells' areas."""
+    return bool(spread) and not spread & set(parts[0][1].dims)
+
+
+def _joined(name: str, parts: Parts, spread: set[Any]) -> Variable:
+    """The parts as one variable. If they do not fit, that matters only once it is used."""
     first = parts[0][1]
-    if len(parts) == 1 or not first.is_data:
+    if len(parts) == 1 or first.dims in ((), (name,)) or _is_static(parts, spread):
         return first
     try:
         template, boxes = _layout(name, parts)

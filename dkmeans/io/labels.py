@@ -171,7 +171,7 @@ def _plain(attrs: dict[Any, Any]) -> dict[str, Any]:
 
 
 def _whole_chunks(target: zarr.Array, location: Location) -> set[Index]:
-    """The chunks that are there and pass their checksum; a power cut can leave one that does not."""
+    """The chunks that are there and pass their checksum, which after a power cut some may not."""
     present = {path.removeprefix(location.path).strip("/") for path in files_under(location)}
     name, encode = unique_name("verify"), target.metadata.encode_chunk_key
     keys = [(name, *index) for index in np.ndindex(target.cdata_shape) if encode(index) in present]

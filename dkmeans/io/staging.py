@@ -71,12 +71,11 @@ def _copy(values: np.ndarray, target: np.ndarray) -> None:
 
 def staged_if_needed(cube: Flattened, options: Options, description: str) -> Flattened:
     """The cube itself if its rows can be read in the memory at hand, or else a staged copy."""
-    band = cube.band_bytes()
-    if band <= 1 << 20 or band <= 2 * sum(map(_chunk_bytes, cube.layers)) <= 2 * band:
-        return cube  # staging too would have to read a chunk whole
+    if _never_staged(cube):
+        return cube
     runner = current_runner()
     room, threads = _room(runner, options.memory_limit)
-    if band <= min(_LARGEST_BAND, room // _BAND_SHARE):
+    if cube.band_bytes() <= min(_LARGEST_BAND, room // _BAND_SHARE):
         return cube
     largest = max(map(_chunk_bytes, cube.layers))
     if isinstance(runner, Threads):
@@ -89,6 +88,11 @@ def staged_if_needed(cube: Flattened, options: Options, description: str) -> Fla
         threads = runner.count = min(threads, room // (_TILE_COPIES * largest))
     tile_bytes = min(_LARGEST_TILE, room // (_TILE_COPIES * threads))
     return _staged(cube, options, description, runner, tile_bytes)
+
+
+def _never_staged(cube: Flattened) -> bool:
+    """Whether a band is small, or hardly more than the chunks that staging would read as well."""
+    return cube.band_bytes() <= max(1 << 20, 2 * sum(map(_chunk_bytes, cube.layers)))
 
 
 def _chunk_bytes(layer: Layer) -> int:

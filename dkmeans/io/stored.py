@@ -11,7 +11,7 @@ from dkmeans.io.grids import Grid, Mosaic
 from dkmeans.io.options import Options
 from dkmeans.io.raw import open_npy
 from dkmeans.io.storage import Location, expand
-from dkmeans.io.vectors import library_of
+from dkmeans.io.vectors import WEIGHTS, library_of
 
 _TABLES = ("parquet", "text")
 
@@ -36,7 +36,7 @@ def stored_per_row(source: Any, role: str, storage_options: dict[str, Any] | Non
     options = Options(storage_options=storage_options)
     kind, parts, found = _find(source, options)
     if kind in _TABLES:
-        return _open_table(kind, parts, found, options).vector(role)
+        return _column(_open_table(kind, parts, found, options), parts, role)
     if _is_plain(kind, parts):
         grid = _plain_grid(kind, parts, options)
         return Flattened(grid.shape, (Layer(grid, tuple(range(len(grid.shape)))),), vector=True)
@@ -44,6 +44,22 @@ def stored_per_row(source: Any, role: str, storage_options: dict[str, Any] | Non
     from dkmeans.io.variables import only_variable
 
     return only_variable(open_files(kind, parts, options), role, _describe(found))
+
+
+def _column(data: Any, files: list[Location], role: str) -> Any:
+    """A table's only column, or the one that is named after the role."""
+    from dkmeans.io.tables.labels import LABEL, read_labels
+
+    names = list(data.table.columns)
+    if role == "labels" and LABEL in names and len(files) == 1:
+        return read_labels(files[0])
+    usual = [name for name in (["weight"] if role == WEIGHTS else [role, LABEL]) if name in names]
+    if len(names) > 1 and not usual:
+        raise InputError(
+            f"Which column of {data.description} is the {role}? It has {', '.join(names[:30])}. "
+            "Give a file with just that column."
+        )
+    return data.column((usual or names)[0], role)
 
 
 def _dims_of(array: Any) -> tuple[str, ...] | None:

@@ -24,6 +24,7 @@ log = logging.getLogger(__name__)
 
 UNNAMED = "values"
 _HELPERS = ("bounds", "climatology", "grid_mapping", "cell_measures", "ancillary_variables")
+_FEATURE_AXES = re.compile("(feature|component|cluster)_?")  # as `transform` names them
 _MAP_AXES = re.compile(r"(grid_|r)?(lat|lon)\w*|x|y", re.IGNORECASE)
 
 
@@ -143,6 +144,7 @@ def choose(variables: Variables, options: Options, description: str) -> Choice:
                     f"In {description}, dimension {dim!r} of {name!r} is repeated or has another "
                     "length than in the other variables. Choose other columns (--columns)."
                 )
+    _check_aligned(variables, names, description)
     features = options.feature_dims
     if features is None:
         features = _default_feature_dims([variables[name] for name in names], sizes, description)
@@ -163,6 +165,19 @@ def choose(variables: Variables, options: Options, description: str) -> Choice:
             f"{listing(variables, names)}. Add those that they do not share to feature_dims."
         )
     return Choice(names, features, samples, sizes)
+
+
+def _check_aligned(variables: Variables, names: tuple[str, ...], description: str) -> None:
+    """Variables from different files or groups need not lie on the same grid."""
+    seen: dict[Any, Any] = {}
+    for name in names:
+        for dim, index in variables[name].template.indexes.items():
+            first, expected = seen.setdefault(dim, (name, index))
+            if not index.equals(expected):
+                raise InputError(
+                    f"In {description}, {first!r} and {name!r} have different {dim} coordinates. "
+                    "Bring them onto one grid with xarray, and pass the result."
+                )
 
 
 def _choose_names(variables: Variables, options: Options, description: str) -> tuple[str, ...]:
@@ -195,6 +210,8 @@ def _default_feature_dims(
     chosen: list[Variable], sizes: dict[str, int], description: str
 ) -> tuple[str, ...]:
     dims = tuple(sizes)
+    if len(dims) > 1 and _FEATURE_AXES.fullmatch(dims[-1]):
+        return dims[-1:]
     if len(dims) == 1 or (len(chosen) > 1 and len({frozenset(v.dims) for v in chosen}) == 1):
         log.info("Each variable of %s is one feature, and %s are samples.", description, dims)
         return ()

@@ -94,6 +94,9 @@ class PlainZarrGrid(ZarrGrid):
         mark = flat[-len(_MARK) :]
         mark[:] = _MARK[: len(mark)]
         try:
+            # Blosc trusts the length in its header, and would read on past the end.
+            if self.compressor.codec_id == "blosc" and size < max(16, _blosc_length(stored)):
+                raise EOFError("it is cut short")
             self.compressor.decode(stored, out=flat)
             if (mark == _MARK[: len(mark)]).all():
                 flat[:] = np.frombuffer(self.compressor.decode(stored), np.uint8).reshape(
@@ -101,6 +104,10 @@ class PlainZarrGrid(ZarrGrid):
                 )
         except (RuntimeError, ValueError, OSError, EOFError) as error:
             raise InputError(f"The chunk {chunk} is damaged ({error}). Write it again.") from None
+
+
+def _blosc_length(stored: np.ndarray) -> int:
+    return int.from_bytes(stored[12:16].tobytes(), "little")
 
 
 def store_at(location: Location, *, read_only: bool = True) -> Any:
