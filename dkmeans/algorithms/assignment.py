@@ -1,7 +1,6 @@
 """Block functions that give rows to their nearest centres."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,8 +8,7 @@ import numpy as np
 from dkmeans.engine.block import Block
 from dkmeans.engine.budget import Needs
 from dkmeans.engine.preparation import normalized
-from dkmeans.kernels import bounds
-from dkmeans.kernels.bounds import Assignment
+from dkmeans.kernels.bounds import Assignment, bytes_per_row
 from dkmeans.kernels.codebook import Codebook
 from dkmeans.kernels.distance import all_squared_distances, squared_errors
 from dkmeans.kernels.nearest import nearest
@@ -47,32 +45,23 @@ def assignment_needs(n_clusters: int, n_features: int, n_runs: int = 1) -> Needs
     table = 8 * n_runs * n_clusters * (n_features + 2)
     return Needs(
         result=2 * table,
-        memo_row=n_runs * bounds.BYTES_PER_ROW,
+        memo_row=n_runs * bytes_per_row(n_clusters, n_features),
         memo_block=2 * table,
         driver=6 * table,
         operations=n_runs * n_clusters,
     )
 
 
-@contextmanager
-def assigned(
-    block: Block, book: Codebook, run: int = 0, margin: float = 0.0
-) -> Iterator[Assignment]:
-    """The block under these centres, reached from where the same `run` last left it."""
-    state = block.memo.pop(("assignment", run), None)
-    if state is None or state.centers.shape != book.centers.shape:
-        state = Assignment(len(block), book)
-    state.update(block.rows, block.weights, book, margin)
-    yield state
-    block.memo["assignment", run] = state
-
-
 def partial_totals(block: Block, books: Sequence[tuple[int, Codebook]]) -> list[Totals]:
-    """The block's totals under each numbered set of centres."""
+    """The block's totals under each numbered set of centres, from where that run last left it."""
     totals = []
     for run, book in books:
-        with assigned(block, book, run) as state:
-            totals.append(Totals(copy_sums(state.sums), state.sse))
+        state = block.memo.pop(("assignment", run), None)
+        if state is None or state.centers.shape != book.centers.shape:
+            state = Assignment(len(block), book)
+        state.update(block.rows, block.weights, book)
+        totals.append(Totals(copy_sums(state.sums), state.sse))
+        block.memo["assignment", run] = state
     return totals
 
 

@@ -99,7 +99,7 @@ def searched_starts(
     sample: Problem, seeding: Seeding, n_clusters: int, effort: float, coreset_rows: int
 ) -> list[np.ndarray]:
     """Seed and search a coreset of the sample, for each restart. Empty if it has too few rows."""
-    block = _coreset(sample.blocks, coreset_rows, stream(sample.seed, "coreset"))
+    block = coreset_of(sample.blocks, coreset_rows, stream(sample.seed, "coreset"))
     points = Points.of(block, sample, n_clusters)
     if len(points.rows) < n_clusters:
         return []
@@ -136,7 +136,7 @@ def _work_on_sample(
     return _Start(Estimate(centers, totals.sse * times, totals.sums.masses * times))
 
 
-def _coreset(sample: Blocks, size: int, seed: int) -> Block:
+def coreset_of(sample: Blocks, size: int, seed: int) -> Block:
     """All of a small sample; else rows drawn half evenly, half by distance from the mean."""
     if sample.n_rows <= size:
         return sample.fold(_itself, merge=join)

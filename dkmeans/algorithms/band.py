@@ -21,7 +21,7 @@ from dkmeans.engine.blocks import HeldBlocks
 from dkmeans.kernels.codebook import Codebook
 from dkmeans.kernels.distance import squared_errors
 from dkmeans.kernels.hashing import stream
-from dkmeans.kernels.nearest import nearest
+from dkmeans.kernels.nearest import batches, nearest
 from dkmeans.kernels.sums import combine, sums_by_label
 
 # Given a coreset, the centres that it was drawn under and a seed: better centres, or None.
@@ -167,18 +167,22 @@ class Bands:
 
 def _read(block: Block, book: Codebook, cut: float, odds: Odds | None) -> tuple[Block, _Read]:
     rows, k = block.rows, len(book)
-    labels, near, far = nearest(rows, book)
-    errors = squared_errors(rows, book.centers, labels)
+    labels, errors, in_band = np.empty(len(rows), np.int32), np.empty(len(rows)), []
+    for index in batches(rows, np.arange(len(rows), dtype=np.int32)):
+        part = slice(index[0], index[-1] + 1)
+        labels[part], near, far = nearest(rows, book, index)
+        errors[part] = squared_errors(rows[part], book.centers, labels[part])
+        # The bounds narrow the choice, and exact distances make it, so no processor sways it.
+        with np.errstate(invalid="ignore"):
+            maybe = index[np.flatnonzero(near > far * cut)]
+            _, near, far = nearest(rows, book, maybe, exact=True)
+            in_band.append(maybe[near > far * cut])
     remember_labels(block, book, labels)
+    inside = np.concatenate([np.empty(0, np.int32), *in_band])
+    band = block.take(inside)
     everyone = Totals(
         sums_by_label(rows, block.weights, labels, k), float(block.weigh(errors).sum())
     )
-    # The bounds narrow the choice, and exact distances make it, so that no processor sways it.
-    with np.errstate(invalid="ignore"):
-        maybe = np.flatnonzero(near > np.multiply(far, cut, out=far)).astype(np.int32)
-        _, near, far = nearest(rows, book, maybe, exact=True)
-        inside = maybe[near > far * cut]
-    band = block.take(inside)
     frozen = Totals(
         combine(everyone.sums, sums_by_label(band.rows, band.weights, labels[inside], k), -1),
         everyone.sse - float(band.weigh(errors[inside]).sum()),

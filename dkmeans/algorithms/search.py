@@ -102,7 +102,7 @@ def _breathe(points: Points, best: Clustering, effort: float, seed: int) -> Clus
     depth, rounds, passes, breath = deepest, effort, 0, 0
     while rounds > 0 and passes < effort * _PASSES and best.objective > 0:
         breath += 1
-        more = points.settle(_inhale(points, best.centers, depth, stream(seed, breath)), _INHALE)
+        more = points.settle(inhale(points, best.centers, depth, stream(seed, breath)), _INHALE)
         found = points.settle(_exhale(points, more.centers, k))
         passes += len(more.history) + len(found.history)
         gained = found.objective < best.objective * (1 - _SETTLE.tol)
@@ -112,7 +112,7 @@ def _breathe(points: Points, best: Clustering, effort: float, seed: int) -> Clus
     return best
 
 
-def _inhale(points: Points, centers: np.ndarray, count: int, seed: int) -> np.ndarray:
+def inhale(points: Points, centers: np.ndarray, count: int, seed: int) -> np.ndarray:
     """Split the `count` clusters that gain most from it."""
     k = len(centers)
     labels = nearest(points.rows, Codebook(centers)).labels

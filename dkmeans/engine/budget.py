@@ -98,7 +98,9 @@ class Budget:
         )
         self._sent = in_memory and not runner.local
         self.row_bytes = d * (8 if preparation.transforms else dtype.itemsize)
-        self._needs = replace(needs, held=needs.held + needs.held_rows * (self.row_bytes + 32))
+        self._needs = replace(
+            needs, held=needs.held + needs.held_rows * (self.row_bytes + 16 + needs.memo_row)
+        )
         if (
             isinstance(source, np.ndarray)
             and runner.local

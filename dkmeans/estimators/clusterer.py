@@ -87,7 +87,7 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
 
     def _check_parameters(self) -> None:
         super()._check_parameters()
-        check_whole("n_clusters", self.n_clusters, 1, MOST_CLUSTERS)
+        check_whole("n_clusters", self._k, 1, MOST_CLUSTERS)
         check_whole("n_init", self.n_init, 1)
         check_whole("max_iter", self.max_iter, 1)
         check_number("tol", self.tol)
@@ -111,17 +111,17 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
         self._check_enough(n_rows, "rows")
         if not isinstance(self.init, str):
             self._given_centers(n_features)
-            return assignment.assignment_needs(self.n_clusters, n_features)
-        needs = assignment.assignment_needs(self.n_clusters, n_features, self.n_init)
+            return assignment.assignment_needs(self._k, n_features)
+        needs = assignment.assignment_needs(self._k, n_features, self.n_init)
         if self.init == "hartigan-wong":
-            needs = hartigan_wong.added_to(needs, n_rows, self.n_clusters)
-        drawn = self.n_init * ceil(self.oversampling_factor * self.n_clusters)
+            needs = hartigan_wong.added_to(needs, n_rows, self._k)
+        drawn = self.n_init * ceil(self.oversampling_factor * self._k)
         rounds = self.init_max_iter or parallel.DEFAULT_ROUNDS
         return replace(
             needs,
             result=max(needs.result, 8 * (n_features + 2) * min(drawn, n_rows)),
             scratch_row=needs.scratch_row + 24,
-            memo_row=self.n_init * parallel.BYTES_PER_ROW,
+            memo_row=max(needs.memo_row, self.n_init * parallel.BYTES_PER_ROW),
             driver=needs.driver + 24 * n_features * min(drawn * rounds, self.n_init * n_rows),
         )
 
@@ -130,14 +130,14 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
         return Needs(driver=32 * k * d, operations=k)
 
     def _check_enough(self, count: int, what: str) -> None:
-        if count < self.n_clusters:
+        if count < self._k:
             raise InputError(
-                f"Cannot form {self.n_clusters:,} clusters from {count:,} {what} "
+                f"Cannot form {self._k:,} clusters from {count:,} {what} "
                 f"(n_samples={count}). Ask for fewer clusters."
             )
 
     def _request(self) -> Request:
-        return Request(self.n_clusters, self.n_init, self.oversampling_factor, self.init_max_iter)
+        return Request(self._k, self.n_init, self.oversampling_factor, self.init_max_iter)
 
     def _starts(self, problem: Problem) -> list[np.ndarray]:
         """The starting centres of each restart, in the blocks' coordinates."""
@@ -153,10 +153,10 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
             raise InputError(
                 f"init must name a seeding, or be an array or a fitted model, not {self.init!r}."
             ) from None
-        if centers.shape != (self.n_clusters, n_features):
+        if centers.shape != (self._k, n_features):
             raise InputError(
-                f"init has shape {centers.shape}, but {self.n_clusters} clusters of this data need "
-                f"shape {(self.n_clusters, n_features)}."
+                f"init has shape {centers.shape}, but {self._k} clusters of this data need "
+                f"shape {(self._k, n_features)}."
             )
         if not (np.abs(centers) <= LARGEST_VALUE).all():
             raise InputError(f"init holds NaN, infinity or a value beyond {LARGEST_VALUE:g}.")
@@ -205,6 +205,11 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
             )
             message = f"{empty} of {len(self.cluster_sizes_)} clusters are empty: {cause}."
             warnings.warn(message, ConvergenceWarning, stacklevel=5)
+
+    @property
+    def _k(self) -> int:
+        """The clusters to fit, whatever the parameter is called."""
+        return self.n_clusters
 
     @property
     def _n_features_out(self) -> int:

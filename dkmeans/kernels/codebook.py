@@ -14,7 +14,7 @@ GROUP = 6  # centres scored together; with two registers each they take 12 of 16
 INT16_LENGTH = 32000.0  # rows and centres are scaled to this length, so no int32 sum overflows
 _FLOAT32_SPAN = 1e15  # the farthest a scaled centre may lie, so that no product overflows
 _FLOAT32_FEATURES = 100_000  # beyond this the error bound is too wide to be of use
-_INT16_FROM = 24  # features, and centres: with fewer, converting costs more than it saves
+_INT16_FROM = 24, 14  # centres and features: with fewer, converting costs more than it saves
 _EPS = {np.float32: 2.0**-23, np.float64: 2.0**-52}
 
 
@@ -44,7 +44,8 @@ class Codebook:
 
     def screens(self, row_dtype: np.dtype) -> Iterator[Screen]:
         """The screens that can hold these centres, from the fastest to the finest (float64)."""
-        coarse = HAS_PAIRED_MULTIPLY and min(self.centers.shape) >= _INT16_FROM
+        k, d = self.centers.shape
+        coarse = HAS_PAIRED_MULTIPLY and k >= _INT16_FROM[0] and d >= _INT16_FROM[1]
         for precision in (np.int16, np.float32, np.float64)[not coarse :]:
             key = row_dtype, precision
             if key not in self._screens:

@@ -6,6 +6,7 @@ import numpy as np
 
 from dkmeans.kernels.compiling import inline, kernel
 from dkmeans.kernels.distance import frozen
+from dkmeans.kernels.lists import list_bits
 
 
 def stream(seed: int, *purpose: str | int) -> int:
@@ -23,7 +24,7 @@ def uniform(seed: int, ids: np.ndarray) -> np.ndarray:
 
 def chosen(seed: int, span: range, share: float) -> np.ndarray:
     """The ids in `span` whose number from `uniform` is below `share`."""
-    out = np.empty(len(span) + 1, np.int64)
+    out = np.empty(len(span), np.int64)
     return out[: _chosen(seed, span.start, span.stop, share, out)].copy()
 
 
@@ -44,8 +45,10 @@ def _uniform(seed: int, ids: np.ndarray, out: np.ndarray) -> None:
 
 @kernel
 def _chosen(seed: int, start: int, stop: int, share: float, out: np.ndarray) -> int:
-    count = np.uintp(0)
-    for row in range(start, stop):
-        out[count] = row
-        count += np.uintp(uniform_at(seed, row) < share)
-    return np.intp(count)
+    count = 0
+    for first in range(start, stop, 64):
+        bits = 0
+        for r in range(min(64, stop - first)):
+            bits |= (uniform_at(seed, first + r) < share) << r
+        count = list_bits(bits, first, out, count)
+    return count

@@ -5,6 +5,7 @@ import numpy as np
 from dkmeans.kernels.compiling import kernel
 from dkmeans.kernels.distance import frozen
 from dkmeans.kernels.hashing import uniform_at
+from dkmeans.kernels.lists import list_bits
 from dkmeans.kernels.sums import weights_or_empty
 
 
@@ -18,7 +19,7 @@ def important(
     per_cluster: np.ndarray,
 ) -> np.ndarray:
     """Positions whose random number is below weight * (per_error * error + per_cluster[label])."""
-    out = np.empty(len(ids) + 1, np.intp)
+    out = np.empty(len(ids), np.intp)
     columns = frozen(ids), weights_or_empty(weights), frozen(labels), frozen(errors)
     return out[: _pick(seed, *columns, per_error, frozen(per_cluster), out)].copy()
 
@@ -34,9 +35,12 @@ def _pick(
     per_cluster: np.ndarray,
     out: np.ndarray,
 ) -> int:
-    count = np.uintp(0)
-    for i in range(len(ids)):
-        rate = per_error * errors[i] + per_cluster[np.uint32(labels[i])]
-        out[count] = i
-        count += np.uintp(uniform_at(seed, ids[i]) < (rate * weights[i] if len(weights) else rate))
-    return np.intp(count)
+    count = 0
+    for first in range(0, len(ids), 64):
+        bits = 0
+        for r in range(min(64, len(ids) - first)):
+            i = np.uintp(first + r)
+            rate = per_error * errors[i] + per_cluster[np.uint32(labels[i])]
+            bits |= (uniform_at(seed, ids[i]) < (rate * weights[i] if len(weights) else rate)) << r
+        count = list_bits(bits, first, out, count)
+    return count

@@ -6,6 +6,7 @@ direct float64 subtraction, and the lowest index wins a tie. Data on which a scr
 many choices goes on to the next finer one, and at last to float64.
 """
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,6 +30,8 @@ from dkmeans.kernels.vectors import (
     store,
 )
 
+_BATCH_BYTES = 1 << 22
+
 
 class Nearest(NamedTuple):
     """For each row searched: its label, and two bounds on distances (not squared)."""
@@ -38,12 +41,28 @@ class Nearest(NamedTuple):
     far: np.ndarray  # at most the distance to any other
 
 
+class Table(NamedTuple):
+    """A lower bound on the distance from every row to every centre."""
+
+    values: np.ndarray  # (n, at least k) float32
+    unit: float
+
+
+_NO_TABLE = Table(np.empty((0, 0), np.float32), 1.0)
+
+
 def nearest(
-    rows: np.ndarray, book: Codebook, index: np.ndarray | None = None, *, exact: bool = False
+    rows: np.ndarray,
+    book: Codebook,
+    index: np.ndarray | None = None,
+    *,
+    exact: bool = False,
+    table: Table = _NO_TABLE,
 ) -> Nearest:
     """Search the finite float32 or float64 `rows`, or only those that int32 `index` lists.
 
     With `exact`, the bounds are the two smallest distances themselves, whatever the processor.
+    The searched rows of a `table` are filled in as well.
     """
     if index is None:
         index = np.arange(len(rows), dtype=np.int32)
@@ -63,12 +82,17 @@ def nearest(
             scratch[d + k :].view(np.int32),
             scratch[d : d + k],
         )
-        done = _search(
-            rows, index, done, book.centers, screen, exact, patience, *space, labels, near, far
-        )
+        outputs = labels, near, far, *table
+        done = _search(rows, index, done, book.centers, screen, exact, patience, *space, *outputs)
         if done == count:
             break
     return Nearest(labels[:count], near[:count], far[:count])
+
+
+def batches(rows: np.ndarray, index: np.ndarray) -> Iterator[np.ndarray]:
+    """Parts of `index` whose rows are still in the processor's cache after their search."""
+    length = max(1024, _BATCH_BYTES // (rows.shape[1] * rows.itemsize + 32))
+    return (index[start : start + length] for start in range(0, len(index), length))
 
 
 @kernel
@@ -87,6 +111,8 @@ def _search(
     labels: np.ndarray,
     near: np.ndarray,
     far: np.ndarray,
+    table: np.ndarray,
+    unit: float,
 ) -> int:
     """Search tile after tile, giving up at `patience` rechecks a row. Returns the rows done."""
     width, count, rounding = lanes(tile), len(index), screen.rounding
@@ -116,7 +142,31 @@ def _search(
             rechecks += _recheck(
                 rows, index[first:], unsure, centers, scores, cutoff, exact, *found
             )
+        if len(table):
+            per_unit = (1 - 1e-6) / (screen.scale * unit)
+            _tabulate(scores, len(centers), norm - slack, shrink, per_unit, index[first:], table)
     return count
+
+
+@inline
+def _tabulate(
+    scores: np.ndarray,
+    n_centers: int,
+    offset: Any,
+    shrink: Any,
+    per_unit: float,
+    index: np.ndarray,
+    table: np.ndarray,
+) -> None:
+    """Turn the tile's scores into lower bounds on distances, and file them under their rows."""
+    width, zero = lanes(scores), splat(0, scores)
+    for j in range(n_centers):
+        lower = (load(scores, j * width) + offset) * shrink
+        store(scores, j * width, sqrt(if_less(zero, lower, lower, zero)))
+    for r in range(min(width, len(index))):
+        row = np.uintp(index[r])
+        for j in range(n_centers):
+            table[row, j] = min(scores[j, r] * per_unit, 1e30)
 
 
 @inline

@@ -86,7 +86,9 @@ def gather(
         starts[r] = index[np.uintp(min(first + r, last))] * d
         ahead = index[np.uintp(min(first + 2 * width + r, last))] * d
         prefetch(rows, ahead)
-        prefetch(rows, ahead + min(d - 1, 16))
+        if d > 4:  # the processor follows a longer row by itself
+            prefetch(rows, ahead + min(d - 1, 16))
+            prefetch(rows, ahead + min(d - 1, 32))
     if d >= 4:
         for f in range(0, d, 4):  # the last four may overlap those before
             _gather_four(rows, starts, min(f, d - 4), origin, scale, tile)

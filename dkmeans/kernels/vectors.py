@@ -160,6 +160,25 @@ def broadcast(_: Any, array: Any, offset: Any) -> Any:  # noqa: ARG001
 
 
 @intrinsic
+def look_up(_: Any, table: Any, positions: Any, offset: Any) -> Any:  # noqa: ARG001
+    """A full vector of `table[positions[offset + lane]]`."""
+    result = full(table.dtype)
+
+    def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        values = context.make_array(table)(context, builder, args[0]).data
+        where = builder.gep(
+            context.make_array(positions)(context, builder, args[1]).data, [args[2]]
+        )
+        vector = context.get_value_type(result)(ir.Undefined)
+        for i in map(ir.IntType(32), range(result.count)):
+            value = builder.load(builder.gep(values, [builder.load(builder.gep(where, [i]))]))
+            vector = builder.insert_element(vector, value, i)
+        return vector
+
+    return result(table, positions, types.intp), generate
+
+
+@intrinsic
 def lane(_: Any, vector: Any, position: Any) -> Any:  # noqa: ARG001
     """One value of a vector."""
     return vector.dtype(vector, types.intp), lambda _, b, __, args: b.extract_element(*args)

@@ -1,0 +1,91 @@
+"""One bound a row (Hamerly, 2010): the gap between its second-nearest distance and its nearest.
+
+When centres move, a gap shrinks by at most the movement of the row's own centre plus the largest
+other. Only a row whose gap has closed is searched again.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from dkmeans.kernels.codebook import Codebook
+from dkmeans.kernels.compiling import kernel
+from dkmeans.kernels.lists import list_bits
+from dkmeans.kernels.nearest import batches, nearest
+from dkmeans.kernels.vectors import lanes, load, look_up, lowest_bit, not_less_bits, splat, store
+
+ROUND_DOWN = 1 - 3e-7  # covers the float32 rounding of the operation before, and of itself
+
+
+class Gaps:
+    """The gaps of one block's rows, as float32 in `unit`."""
+
+    def __init__(self, n_rows: int, unit: float) -> None:
+        self._unit = unit
+        self._gaps = np.empty(n_rows, np.float32)
+
+    def moves(
+        self, rows: np.ndarray, book: Codebook, labels: np.ndarray, drifts: np.ndarray | None
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Rows whose label is no longer right, with the right one. No `drifts`: a first search."""
+        if drifts is None:
+            index = np.arange(len(rows), dtype=np.int32)
+        else:
+            index = np.empty(len(rows), np.int32)
+            index = index[: _loosen(labels, self._gaps, drifts, np.empty_like(drifts), index)]
+        for some in batches(rows, index):
+            found, moved = nearest(rows, book, some), np.empty(len(some), np.int32)
+            count = _record(some, *found, self._unit, labels, self._gaps, moved)
+            yield moved[:count], found.labels[:count]
+
+
+@kernel
+def _loosen(
+    labels: np.ndarray, gaps: np.ndarray, drifts: np.ndarray, losses: np.ndarray, index: np.ndarray
+) -> int:
+    """Lower the gaps, and list the rows whose gap has closed. Returns their number."""
+    largest = runner_up = np.float32(0)
+    for drift in drifts:
+        runner_up, largest = max(runner_up, min(largest, drift)), max(largest, drift)
+    for j in range(len(drifts)):
+        losses[j] = drifts[j] + (runner_up if drifts[j] == largest else largest)
+    count, whole = 0, len(gaps) - len(gaps) % 64
+    for first in range(0, whole, 64):
+        closed = 0
+        for at in range(first, first + 64, lanes(gaps)):
+            gap = (load(gaps, at) - look_up(losses, labels, at)) * splat(ROUND_DOWN, gaps)
+            store(gaps, at, gap)
+            closed |= not_less_bits(splat(0, gaps), gap) << (at - first)
+        count = list_bits(closed, first, index, count)
+    for i in range(whole, len(gaps)):
+        gaps[i] = (gaps[i] - losses[labels[i]]) * ROUND_DOWN
+        count = list_bits(0 if gaps[i] > 0 else 1, i, index, count)
+    return count
+
+
+@kernel
+def _record(
+    index: np.ndarray,
+    found: np.ndarray,
+    near: np.ndarray,
+    far: np.ndarray,
+    unit: float,
+    labels: np.ndarray,
+    gaps: np.ndarray,
+    moved: np.ndarray,
+) -> int:
+    """Store the new gaps. List the rows that move, and put their labels at the front of `found`."""
+    count, per_unit = 0, ROUND_DOWN / unit
+    for first in range(0, len(index), 64):
+        bits = 0
+        for r in range(min(64, len(index) - first)):
+            at = np.uintp(first + r)
+            i = np.uint32(index[at])
+            gaps[i] = min((far[at] - near[at]) * per_unit, 1e30)
+            bits |= (labels[i] != found[at]) << r
+        while bits:
+            at = np.uintp(first + lowest_bit(bits))
+            moved[np.uintp(count)], found[np.uintp(count)] = index[at], found[at]
+            bits &= bits - 1
+            count += 1
+    return count
