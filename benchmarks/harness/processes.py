@@ -46,7 +46,8 @@ def run(*command: Any, env: Mapping[str, str] | None = None) -> Finished:
         done = subprocess.run(launch, capture_output=True, text=True, env=env)
         status, seconds, peak = (done.returncode, 0, 0) if done.returncode else json.load(report)
     if status:
-        raise click.ClickException(f"`{' '.join(words)}` exited {status}:\n{done.stderr[-3000:]}")
+        output = done.stdout + done.stderr
+        raise click.ClickException(f"`{' '.join(words)}` exited {status}:\n{output[-3000:]}")
     return Finished(seconds, peak * _RSS_UNIT, done.stdout, done.stderr)
 
 

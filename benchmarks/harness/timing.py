@@ -43,6 +43,7 @@ def interleave(
     """Call each contender with the round's number, which serves as a seed, `repeats` times.
 
     Warm contenders up first. Before each later round, `again(name, timings)` may leave one out.
+    A result with `seconds` of its own, such as a finished process, is taken at that time.
     """
     timings = {name: Timing() for name in contenders}
     for number in range(repeats):
@@ -51,6 +52,6 @@ def interleave(
             gc.collect()
             time.sleep(_SETTLE_SECONDS)
             seconds, result = timed(contenders[name], number)
-            timings[name].times.append(seconds)
+            timings[name].times.append(getattr(result, "seconds", seconds))
             timings[name].results.append(result)
     return timings
