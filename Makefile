@@ -1,8 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+CHECKERS := $(VENV)/deploy-checkers
 
-.PHONY: demo test lint clean
+.PHONY: demo test lint check-deploy clean
 
 demo: $(VENV)/.has-package
 	rm -rf demo
@@ -18,10 +19,13 @@ lint: $(VENV)/.has-test $(VENV)/.has-lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+check-deploy: $(CHECKERS)/.has-checkers
+	$(CHECKERS)/bin/pytest deploy/checks
+
 # Also removes the compiled kernels, which Numba keeps in __pycache__. The environment stays.
 clean:
 	rm -rf build demo dist .hypothesis .import_linter_cache .mypy_cache .pytest_cache .ruff_cache
-	find benchmarks dkmeans tests -name __pycache__ -prune -exec rm -rf {} +
+	find benchmarks deploy dkmeans tests -name __pycache__ -prune -exec rm -rf {} +
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("dkmeans needs Python 3.11 or newer: run make with PYTHON=/path/to/python")'
@@ -33,4 +37,9 @@ $(VENV)/.has-package: pyproject.toml | $(BIN)/pip
 
 $(VENV)/.has-%: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable '.[$*]'
+	touch $@
+
+$(CHECKERS)/.has-checkers: deploy/checks/requirements.txt
+	$(PYTHON) -m venv $(CHECKERS)
+	$(CHECKERS)/bin/pip install --quiet --requirement $<
 	touch $@
