@@ -11,6 +11,7 @@ from dkmeans.io.storage import Location
 # Pages whose examples need nothing but this machine.
 PAGES = [
     "docs/data.md",
+    "docs/tables.md",
 ]
 BUCKET = "s3://my-bucket"
 

@@ -78,12 +78,16 @@ class TableDataset(Dataset):
         n_rows = int(self.rows.shape[0])  # first, as parsing the features stages this column too
         if not isinstance(values, str) or self._is_file(values):
             return lined_up(values, role, n_rows, self.options.storage_options)
-        column = self.table.columns[require(self.table, values)]
+        return self.column(values, role)
+
+    def column(self, name: str, role: str) -> Source:
+        """One column as float64: numbers, or for classes in text the codes of `class_names`."""
+        column = self.table.columns[require(self.table, name)]
         if column.form == "list":
             raise InputError(
                 f"{role} needs one value a row, but {quoted(column.name)} holds lists."
             )
-        if role != WEIGHTS and (classes := self.class_names(values)) is not None:
+        if role != WEIGHTS and (classes := self.class_names(name)) is not None:
             return self._convert(Codes(column.name, tuple(classes)))
         return self._convert(Numbers(column, self.table.spelling))
 
