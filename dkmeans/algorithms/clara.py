@@ -17,13 +17,14 @@ from dkmeans.algorithms.seeding.request import padded
 from dkmeans.algorithms.stopping import best_position
 from dkmeans.engine.block import Block
 from dkmeans.engine.blocks import pairwise
-from dkmeans.kernels.greedy import greedy_choice
-from dkmeans.kernels.hashing import uniform
-from dkmeans.kernels.pairs import TwoNearest, distance_table, two_nearest
 from dkmeans.kernels.exchanges import swap_costs
+from dkmeans.kernels.greedy import greedy_choice
+from dkmeans.kernels.hashing import stream, uniform
+from dkmeans.kernels.pairs import TwoNearest, distance_table, two_nearest
 
 ROUNDING = 1e-10  # a change of the objective below this share of it decides nothing
 _CANDIDATES = 16  # tried together
+_CHEAP_PAIRS = 1 << 20
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,7 @@ def clara(problem: Problem, n_clusters: int, n_samples: int, metric: str) -> Med
         size = sample_size(n_clusters, problem.blocks.n_features)
         samplings = [Sampling.of(problem, size, "clara", run) for run in range(n_samples)]
         each = zip(fetch(problem, *samplings), samplings, strict=True)
-        return _Proposals(tuple(swap_search(s, n_clusters, metric, how.seed) for s, how in each))
+        return _Proposals(tuple(_best_search(s, n_clusters, metric, how.seed) for s, how in each))
 
     def judge() -> Medoids:
         objectives = problem.blocks.fold(_objectives, proposals, metric, merge=pairwise)
@@ -61,12 +62,21 @@ def clara(problem: Problem, n_clusters: int, n_samples: int, metric: str) -> Med
     return proposals[0] if n_samples == 1 else problem.tracker.once("best-sample", Medoids, judge)
 
 
-def swap_search(sample: Block, n_clusters: int, metric: str, seed: int) -> Medoids:
+def _best_search(sample: Block, n_clusters: int, metric: str, seed: int) -> Medoids:
+    """Search once, or from several starts where the sample is so small that this costs little."""
+    attempts = min(8, max(1, _CHEAP_PAIRS // len(sample) ** 2))
+    found = [_search(sample, n_clusters, metric, stream(seed, i)) for i in range(attempts)]
+    return found[best_position(_objectives(sample, found, metric))]
+
+
+def _search(sample: Block, n_clusters: int, metric: str, seed: int) -> Medoids:
     """Swap medoids for other rows until no swap lowers the sample's objective."""
     rows, n = sample.rows, len(sample)
     chosen = padded(greedy_choice(rows, sample.weigh(np.ones(n)), n_clusters, seed), n_clusters)
     found = two_nearest(rows, rows[chosen], metric)
-    batches = np.array_split(np.argsort(uniform(seed + 1, sample.ids)), -(-n // _CANDIDATES))
+    batches = np.array_split(
+        np.argsort(uniform(stream(seed, "order"), sample.ids)), -(-n // _CANDIDATES)
+    )
     idle, objective = 0, float(sample.weigh(found.near).sum())
     for batch in cycle(batches):
         table = distance_table(rows, rows[batch], metric)

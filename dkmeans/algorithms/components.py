@@ -9,6 +9,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from dkmeans.algorithms.problem import Problem
 from dkmeans.algorithms.samples import Sampling, fetch
+from dkmeans.algorithms.stopping import steady
 from dkmeans.engine.block import Block
 from dkmeans.errors import InputError
 from dkmeans.kernels.hashing import stream
@@ -99,7 +100,9 @@ def independent(problem: Problem, count: int, n_samples: int) -> Components:
 
     start = np.random.default_rng(stream(problem.seed, "rotation")).normal(size=(count, count))
     rotator = FastICA(whiten=False, fun=log_cosh, w_init=start, max_iter=500, tol=1e-6)
-    rotation = rotator.fit(project(sample, axes.mean, white)).components_
+    # The iteration can magnify rounding, so its input must be free of the traces of chunking.
+    middle = np.average(sample.rows, axis=0, weights=weights)
+    rotation = rotator.fit(project(sample, middle, steady(white))).components_
     variances = rotation**2 @ axes.variances
     order = np.argsort(-variances, kind="stable")
     unmixing = _signed(rotation[order] @ white)

@@ -55,7 +55,7 @@ def blanked(block: Block, found: Fence) -> np.ndarray:
 
 
 def _distances(rows: np.ndarray, center: np.ndarray, scale: np.ndarray) -> np.ndarray:
-    return np.sqrt(scaled_table(rows, center[None], 1 / scale[None])[0])
+    return np.sqrt(scaled_table(rows, center[None], 1 / scale[None])[0, : len(rows)])
 
 
 def _quantile(values: np.ndarray, weights: np.ndarray, share: float) -> float:

@@ -9,12 +9,12 @@ from scipy.linalg import solve_triangular
 
 from dkmeans.engine.block import Block
 from dkmeans.errors import InputError
+from dkmeans.kernels.mixtures import Shares, mahalanobis, packed, share_out, widened
 from dkmeans.kernels.pairs import scaled_table
 
-_NEGLIGIBLE = -40.0  # a share of exp(-40) no longer shows in a float64 sum that holds 1
-_STRIP_VALUES = 1 << 15  # rows whose differences stay in the processor's cache
-_TABLE_VALUES = 1 << 19
-SCRATCH_BYTES = 24 * _TABLE_VALUES  # of a block function, however many its rows
+_STRIP_VALUES = 1 << 15  # rows that stay in the processor's cache while all components visit them
+_TABLE_VALUES = 1 << 17
+SCRATCH_BYTES = 32 * _TABLE_VALUES  # of a block function, however many its rows
 
 
 @dataclass(frozen=True)
@@ -28,10 +28,10 @@ class Mixture:
 
 @dataclass(frozen=True)
 class Density:
-    """A mixture made ready for rows: log p_j(x) = offsets[j] - |(x - means[j]) factors[j]|^2 / 2."""
+    """Ready for rows: log p_j(x) = offsets[j] - |(x - means[j]) factors[j]|^2 / 2."""
 
     means: np.ndarray
-    factors: np.ndarray  # (k, d, d) upper triangular, or (k, d) diagonals
+    factors: np.ndarray  # `packed` triangles, or (k, d) diagonals
     offsets: np.ndarray
 
     @classmethod
@@ -42,30 +42,27 @@ class Density:
         unit = diagonals.shape[1] * log(2 * pi) / 2 + (0 if scale is None else np.log(scale).sum())
         with np.errstate(divide="ignore"):
             offsets = np.log(mixture.weights) + np.log(diagonals).sum(axis=1) - unit
-        return cls(mixture.means, factors, offsets)
+        return cls(mixture.means, factors if factors.ndim == 2 else packed(factors), offsets)
 
-    def joint(self, rows: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
-        """Strips of rows, each with its (k, rows) table of log p_j(x)."""
-        (n, d), k = rows.shape, len(self.means)
-        length = max(64, min(max(512, _STRIP_VALUES // d), _TABLE_VALUES // max(k, d)))
-        for start in range(0, n, length):
-            part = slice(start, min(start + length, n))
-            table = self._squared_distances(rows[part])
-            table *= -0.5
-            table += self.offsets[:, None]
-            yield part, table
+    @property
+    def full(self) -> bool:
+        """Whether covariances are matrices."""
+        return self.factors.ndim > 2
 
-    def _squared_distances(self, rows: np.ndarray) -> np.ndarray:
-        if self.factors.ndim == 2:
-            return scaled_table(rows, self.means, self.factors)
-        columns = np.ascontiguousarray(rows.T, np.float64)
-        table = np.empty((len(self.means), len(rows)))
-        steps, white = np.empty_like(columns), np.empty_like(columns)
-        for mean, factor, out in zip(self.means, self.factors, table, strict=True):
-            np.subtract(columns, mean[:, None], out=steps)  # first, so an offset costs no digits
-            np.matmul(factor.T, steps, out=white)
-            np.einsum("fi,fi->i", white, white, out=out)
-        return table
+    def shares(self, rows: np.ndarray) -> Shares:
+        """Of a strip of rows."""
+        if self.full:
+            squares = mahalanobis(widened(rows), self.means, self.factors)
+        else:
+            squares = scaled_table(rows, self.means, self.factors)
+        return share_out(squares, self.offsets, len(rows))
+
+
+def strips(n_rows: int, means: np.ndarray) -> Iterator[slice]:
+    """Runs of rows to work on together."""
+    k, d = means.shape
+    length = 16 * max(2, min(_STRIP_VALUES // (d + 4), _TABLE_VALUES // k) // 16) + 16
+    return (slice(start, start + length) for start in range(0, n_rows, length))
 
 
 def precision_factors(covariances: np.ndarray) -> np.ndarray:
@@ -84,40 +81,27 @@ def precision_factors(covariances: np.ndarray) -> np.ndarray:
     )
 
 
-def soften(table: np.ndarray) -> np.ndarray:
-    """Turn a table of log p_j(x) into each component's share, in place. Returns log p(x)."""
-    top = table.max(axis=0)
-    table -= top
-    matters = table > _NEGLIGIBLE
-    np.exp(table, out=table, where=matters)
-    np.maximum(table, 0, out=table)
-    total = table.sum(axis=0)
-    table /= total
-    return top + np.log(total)
-
-
 def labels(block: Block, density: Density) -> np.ndarray:
     """Each row's most probable component."""
     out = np.empty(len(block), np.int32)
-    for part, table in density.joint(block.rows):
-        out[part] = table.argmax(axis=0)
+    for part in strips(len(block), density.means):
+        out[part] = density.shares(block.rows[part]).labels
     return out
 
 
 def probabilities(block: Block, density: Density) -> np.ndarray:
     """The (m, k) probabilities of the components."""
     out = np.empty((len(block), len(density.means)))
-    for part, table in density.joint(block.rows):
-        soften(table)
-        out[part] = table.T
+    for part in strips(len(block), density.means):
+        out[part] = density.shares(block.rows[part]).table.T
     return out
 
 
 def log_densities(block: Block, density: Density) -> np.ndarray:
     """log p(x) of each row."""
     out = np.empty(len(block))
-    for part, table in density.joint(block.rows):
-        out[part] = soften(table)
+    for part in strips(len(block), density.means):
+        out[part] = density.shares(block.rows[part]).log_density
     return out
 
 

@@ -18,10 +18,10 @@ from dkmeans.algorithms.stopping import StopRule
 from dkmeans.engine.block import Block
 from dkmeans.engine.blocks import pairwise
 from dkmeans.engine.preparation import normalized
+from dkmeans.kernels.exchanges import swap_costs
 from dkmeans.kernels.hashing import stream
 from dkmeans.kernels.pairs import TwoNearest, distance_table, strips
 from dkmeans.kernels.sums import Sums, combine, means, sums_by_label
-from dkmeans.kernels.exchanges import swap_costs
 
 CANDIDATES = 16  # for each cluster, and once more for all
 _PIECE_VALUES = 1 << 18  # rows of one cluster that are copied together

@@ -17,13 +17,14 @@ from dkmeans.engine.block import Block, join
 from dkmeans.engine.blocks import Blocks, pairwise
 from dkmeans.engine.preparation import normalized
 from dkmeans.kernels.codebook import Codebook
-from dkmeans.kernels.hashing import uniform
+from dkmeans.kernels.hashing import stream, uniform
 from dkmeans.kernels.nearest import nearest
 from dkmeans.kernels.sums import Sums, means, sums_by_label
 
-# What the past counts for when a round begins, relative to that round. If it counted in full,
-# the first, poorly assigned batches would hold the centres back for ever.
-_MEMORY = 0.1
+# If all batches counted alike, the first, poorly assigned ones would hold the centres back. So the
+# past counts for a share of a round, and a batch's weight grows as a power of its place.
+_HEAD_START = 0.02
+_FORGETTING = 3
 
 
 @dataclass(frozen=True)
@@ -73,15 +74,11 @@ def minibatch(problem: Problem, start: np.ndarray, batch_size: int, stop: StopRu
         centers = totals.centers(centers, problem.spherical)  # the read has paid for these means
         if empty.any():
             centers = refill(problem.blocks, centers, empty)
-        counts = counts * _MEMORY * min(sampling.share, 1)
+        counts = counts * _HEAD_START * min(sampling.share, 1)
         drawn = join(*parts)
-        order = np.argsort(uniform(sampling.seed + 1, drawn.ids))
-        for first in range(0, len(order), batch_size):
-            batch = drawn.take(order[first : first + batch_size])
-            labels = nearest(batch.rows, Codebook(centers)).labels
-            sums = sums_by_label(batch.rows, batch.weights, labels, len(centers))
-            centers, counts = _absorb(centers, counts, sums, problem.spherical)
-        return _State(centers, best)
+        order = np.argsort(uniform(stream(sampling.seed, "order"), drawn.ids))
+        batches = np.array_split(order, max(1, round(len(order) / batch_size)))
+        return _State(_follow(drawn, batches, centers, counts, problem.spherical), best)
 
     result = problem.tracker.iterate("mini-batch", _State(start), advance).best
     assert result
@@ -98,6 +95,24 @@ def one_batch(
     after = blocks.fold(_totals, Codebook(centers))
     history, n_iter = (before.sse, after.sse), past.n_iter + 1 if past else 1
     return RunningMeans(centers, after.sse, after.sums.sizes, history, n_iter, "max-iter", counts)
+
+
+def _follow(
+    drawn: Block,
+    batches: list[np.ndarray],
+    centers: np.ndarray,
+    counts: np.ndarray,
+    spherical: bool,
+) -> np.ndarray:
+    """The centres after each batch of positions has moved them in turn."""
+    for done, positions in enumerate(batches):
+        batch, age = drawn.take(positions), done + _HEAD_START * len(batches)
+        labels = nearest(batch.rows, Codebook(centers)).labels
+        sums = sums_by_label(batch.rows, batch.weights, labels, len(centers))
+        centers, counts = _absorb(
+            centers, counts * (age / (age + 1)) ** _FORGETTING, sums, spherical
+        )
+    return centers
 
 
 def _absorb(

@@ -10,14 +10,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from dkmeans.algorithms.assignment import nearest_labels
-from dkmeans.algorithms.gaussians import Density, Mixture, soften
+from dkmeans.algorithms.gaussians import Density, Mixture, strips
 from dkmeans.algorithms.problem import Clustering, Problem
 from dkmeans.algorithms.stopping import best_position
 from dkmeans.engine.block import Block
 from dkmeans.engine.blocks import pairwise
 from dkmeans.kernels.codebook import Codebook
-from dkmeans.kernels.moments import moments_about
-from dkmeans.kernels.pairs import strips
+from dkmeans.kernels.mixtures import MomentSums, widened
 
 _LEAST_WEIGHT = 10 * float(np.finfo(np.float64).eps)  # of a component, in rows
 
@@ -41,7 +40,7 @@ class MixtureFit(Clustering):
     total_weight: float
 
 
-@dataclass
+@dataclass(frozen=True)
 class _Moments:
     """Sums of weight times share, about the current means, where they lose no digits."""
 
@@ -49,30 +48,10 @@ class _Moments:
     first: np.ndarray  # (k, d)
     second: np.ndarray  # (k, d, d), or (k, d) diagonals
     sizes: np.ndarray  # (k,) int64
-    loss: float = 0.0  # minus the log-likelihood
-
-    @classmethod
-    def none(cls, k: int, d: int, full: bool) -> "_Moments":
-        second = np.zeros((k, d, d) if full else (k, d))
-        return cls(np.zeros(k), np.zeros((k, d)), second, np.zeros(k, np.int64))
+    loss: float  # minus the log-likelihood
 
     def __add__(self, other: "_Moments") -> "_Moments":
         return _Moments(*pairwise(vars(self).values(), vars(other).values()))
-
-    def include(self, rows: np.ndarray, shares: np.ndarray, means: np.ndarray) -> None:
-        """Add rows, given their (k, rows) weighted shares."""
-        totals = shares.sum(axis=1)
-        self.weights += totals
-        for j in np.flatnonzero(totals):
-            members = np.flatnonzero(shares[j] > 0)
-            some, share = rows.take(members, axis=0), shares[j].take(members)
-            if self.second.ndim == 2:
-                first, second = moments_about(some, share, means[j])
-            else:
-                steps = some - means[j]
-                first, second = share @ steps, (steps.T * share) @ steps
-            self.first[j] += first
-            self.second[j] += second
 
 
 @dataclass(frozen=True)
@@ -144,7 +123,7 @@ def _maximise(problem: Problem, moments: _Moments, means: np.ndarray, how: Setti
     steps = moments.first / weights[:, None]
     if how.covariance_type == "full":
         covariances = moments.second / weights[:, None, None] - steps[:, :, None] * steps[:, None]
-        covariances = (covariances + covariances.mT) / 2 + how.reg_covar * np.eye(means.shape[1])
+        covariances = covariances + how.reg_covar * np.eye(means.shape[1])
     else:
         covariances = np.maximum(moments.second / weights[:, None] - steps**2, 0) + how.reg_covar
     if how.covariance_type == "spherical":
@@ -157,27 +136,27 @@ def _expectations(block: Block, densities: Sequence[Density]) -> list[_Moments]:
 
 
 def _expectation(block: Block, density: Density) -> _Moments:
-    k, d = density.means.shape
-    moments = _Moments.none(k, d, full=density.factors.ndim == 3)
-    for part, shares in density.joint(block.rows):
-        moments.sizes += np.bincount(shares.argmax(axis=0), minlength=k)
-        logs = soften(shares)
+    k, sums = len(density.means), MomentSums(density.means, density.full)
+    weights, sizes, loss = np.zeros(k), np.zeros(k, np.int64), 0.0
+    for part in strips(len(block), density.means):
+        shares, labels, logs = density.shares(block.rows[part])
         if block.weights is not None:
-            shares *= block.weights[part]
-            logs *= block.weights[part]
-        moments.loss -= float(logs.sum())
-        moments.include(block.rows[part], shares, density.means)
-    return moments
+            shares, logs = shares * block.weights[part], logs * block.weights[part]
+        sums.add(widened(block.rows[part]), shares)
+        weights += shares.sum(axis=1)
+        sizes += np.bincount(labels, minlength=k)
+        loss -= float(logs.sum())
+    return _Moments(weights, *sums.result(), sizes, loss)
 
 
 def _hard_moments(block: Block, books: Sequence[Codebook], full: bool) -> list[_Moments]:
-    found = []
+    found, weights = [], block.weigh(np.ones(len(block)))
     for book in books:
-        k, d = book.centers.shape
-        moments, labels = _Moments.none(k, d, full), nearest_labels(block, book)
-        weights = block.weigh(np.ones(len(block)))
-        for part in strips(len(block), max(k, d) // 8 + 1):
-            shares = (labels[part] == np.arange(k)[:, None]) * weights[part]
-            moments.include(block.rows[part], shares, book.centers)
-        found.append(moments)
+        k, sums, labels = len(book), MomentSums(book.centers, full), nearest_labels(block, book)
+        for part in strips(len(block), book.centers):
+            shares = np.zeros((k, length := len(labels[part])))
+            shares[labels[part], np.arange(length)] = weights[part]
+            sums.add(widened(block.rows[part]), shares)
+        masses, sizes = np.bincount(labels, weights, k), np.bincount(labels, minlength=k)
+        found.append(_Moments(masses, *sums.result(), sizes, 0.0))
     return found

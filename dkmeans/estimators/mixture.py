@@ -97,8 +97,7 @@ class GaussianMixture(SampleStarted):
         self.verbose = verbose
 
     @property
-    def n_clusters(self) -> int:  # type: ignore[override]
-        """`n_components`, under the name that the other estimators use."""
+    def _k(self) -> int:
         return self.n_components
 
     def predict_proba(self, X: Any) -> Any:
@@ -151,7 +150,7 @@ class GaussianMixture(SampleStarted):
         values = self.n_components * (d if self.covariance_type == "full" else 1)
         table = 8 * (values + 2 * self.n_components) * d
         return Needs(
-            result=table + gaussians.SCRATCH_BYTES, driver=8 * table, operations=8 * values
+            result=3 * table + gaussians.SCRATCH_BYTES, driver=8 * table, operations=8 * values
         )
 
     def _solve(self, problem: Problem) -> MixtureFit:

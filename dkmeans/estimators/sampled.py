@@ -22,7 +22,7 @@ class SampleStarted(Clusterer):
     """Seeds and searches the sample that the first read sets aside, so a start costs no read."""
 
     def _sizes(self, n_rows: int, n_features: int) -> Sizes:
-        sizes = Sizes.of(n_rows, n_features, self.n_clusters, _SAMPLE_BYTES)
+        sizes = Sizes.of(n_rows, n_features, self._k, _SAMPLE_BYTES)
         return replace(sizes, sample=min(sizes.sample, 4 * sizes.coreset))
 
     def _sample_rows(self, n_rows: int, n_features: int) -> int:
@@ -47,7 +47,7 @@ class SampleStarted(Clusterer):
         return list(found) or self._starts(problem)  # a poor sample gives none
 
     def _search(self, problem: Problem, sample: Blocks) -> tuple[np.ndarray, ...]:
-        on_sample, k = problem.on(sample), self.n_clusters
+        on_sample, k = problem.on(sample), self._k
         size = self._sizes(problem.blocks.n_rows, problem.blocks.n_features).coreset
         starts = searched_starts(on_sample, lambda p: self._starts(p)[:1], k, 1, size)
         if not starts:

@@ -9,7 +9,7 @@ import dkmeans
 from dkmeans.errors import InputError
 from dkmeans.estimators.base import Estimator
 from dkmeans.estimators.describing import describe, identity, revive
-from dkmeans.io.models import damaged_model, read_model, write_model
+from dkmeans.io.models import RECORDS, damaged_model, read_model, write_model
 from dkmeans.io.records import DamagedError
 from dkmeans.io.storage import Location, is_path
 
@@ -18,7 +18,6 @@ if TYPE_CHECKING:
 
 # What `xarray.open_zarr` shows of the attributes that a model has: the variable and its dimensions.
 _SHOWN = {
-    "means_": ("centers", ("cluster", "feature")),
     "cluster_centers_": ("centers", ("cluster", "feature")),
     "cluster_sizes_": ("sizes", ("cluster",)),
     "history_": ("history", ("iteration",)),
@@ -28,6 +27,7 @@ _SHOWN = {
     "explained_variance_": ("explained_variance", ("component",)),
     "mean_": ("mean", ("feature",)),
 }
+_BEFORE_MERGING = ("means_", "weights_", "medoid_indices_")  # so not one for each cluster
 _NOTED = ("inertia_", "n_iter_", "n_passes_", "n_skipped_", "converged_", "stop_reason_")
 
 
@@ -71,26 +71,29 @@ def _location(path: Any, storage_options: Any) -> Location:
 def _view(model: Estimator) -> "xarray.Dataset":
     import xarray
 
-    fitted, parameters = model._fitted, identity(model)
-    view = xarray.Dataset(
-        {
-            variable: (dims, np.asarray(getattr(model, name)))
-            for name, (variable, dims) in _SHOWN.items()
-            if np.ndim(getattr(model, name, None)) == len(dims)
-        },
-        attrs={
-            "dkmeans_version": dkmeans.__version__,
-            "method": parameters.pop("method"),
-            "parameters": json.dumps(parameters),  # as text, which netCDF can hold too
-            "seed": fitted.seed,
-            "n_rows": fitted.n_rows,
-        },
-    )
-    for name in _NOTED:
-        if hasattr(model, name):
-            view.attrs[name.rstrip("_")] = np.asarray(getattr(model, name)).item()
+    from dkmeans.io.coordinates import feature_coords
+
+    view, schema = xarray.Dataset(attrs=_attributes(model)), model._fitted.schema
+    for name, (variable, dims) in _SHOWN.items():
+        values = np.asarray(getattr(model, name, None))
+        if values.ndim == len(dims) and (model._fitted.groups is None or name not in _BEFORE_MERGING):
+            view[variable] = dims, values
     if "cluster" in view.dims:
         view = view.assign_coords(cluster=np.arange(view.sizes["cluster"]))
-    if view.sizes.get("feature") == fitted.schema.n_features and fitted.schema.names:
-        view = view.assign_coords(feature=np.array(fitted.schema.names, object))
+    if view.sizes.get("feature") == schema.n_features:
+        taken = {*view.variables, *view.dims, RECORDS} - {"feature"}
+        coords = feature_coords(schema).items()
+        view = view.assign_coords({k: v for k, v in coords if k.isidentifier() and k not in taken})
     return view
+
+
+def _attributes(model: Estimator) -> dict[str, Any]:
+    parameters = identity(model)
+    noted = {name.rstrip("_"): getattr(model, name) for name in _NOTED if hasattr(model, name)}
+    return {
+        "dkmeans_version": dkmeans.__version__,
+        "method": parameters.pop("method"),
+        "parameters": json.dumps(parameters),  # as text, which netCDF can hold too
+        "seed": model._fitted.seed,
+        "n_rows": model._fitted.n_rows,
+    } | {name: np.asarray(value).item() for name, value in noted.items()}

@@ -47,8 +47,8 @@ def distance_table(rows: np.ndarray, points: np.ndarray, metric: str) -> np.ndar
 
 
 def scaled_table(rows: np.ndarray, points: np.ndarray, scales: np.ndarray) -> np.ndarray:
-    """The (n_points, n_rows) squared lengths of (row - point) * that point's scales."""
-    return _sums(rows, points, frozen(scales), True)[:, : len(rows)]
+    """The squared lengths of (row - point) * that point's scales; rows padded to whole vectors."""
+    return _sums(rows, points, frozen(scales), True)
 
 
 def two_nearest(rows: np.ndarray, points: np.ndarray, metric: str) -> TwoNearest:
