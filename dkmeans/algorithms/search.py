@@ -83,7 +83,7 @@ def sure_swap(points: Points, centers: np.ndarray, seed: int) -> np.ndarray | No
     cumulative = np.cumsum(points.weights * errors)
     if len(centers) < 2 or not len(errors) or not cumulative[-1] > 0:
         return None
-    # Evenly spaced draws miss no group that holds a fair share of the error; nor does the worst row.
+    # Evenly spaced draws miss no group that holds a fair share of the error.
     targets = (np.arange(_CANDIDATES) + uniform(seed, np.zeros(1, np.int64))) / _CANDIDATES
     drawn = np.append(np.searchsorted(cumulative, targets * cumulative[-1]), errors.argmax())
     candidates = points.rows[drawn].astype(np.float64)

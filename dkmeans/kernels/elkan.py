@@ -61,7 +61,7 @@ def _review(
     rivals: np.ndarray,
     unsettled: np.ndarray,
 ) -> int:
-    """Loosen the bounds, and settle rows that have few rivals. Lists the others, for a full search."""
+    """Loosen the bounds, and settle rows that have few rivals. Lists the others."""
     k, width, count = len(centers), lower.shape[1], 0
     for i in range(len(rows)):
         own = np.intp(labels[i])

@@ -27,6 +27,9 @@ def check_nearest(rows, centers, index=None):
     table = np.sort(np.c_[table, np.full(len(table), np.inf)], axis=1)
     assert (found.near >= table[:, 0] * (1 - 1e-14)).all()
     assert (found.far <= table[:, 1] * (1 + 1e-14)).all()
+    exact = nearest(rows, Codebook(centers), index, exact=True)
+    assert_array_equal(exact.labels, found.labels)
+    assert_allclose(np.c_[exact.near, exact.far], table[:, :2], rtol=1e-14)
 
 
 @settings(max_examples=150)
@@ -56,7 +59,7 @@ def test_rows_that_float32_cannot_tell_apart():
     check_nearest(points[40:], points[:40])
 
 
-@given(seed=st.integers(0, 100), k=st.integers(1, 30), d=st.sampled_from([2, 7, 70]))
+@given(seed=st.integers(0, 100), k=st.integers(1, 30), d=st.sampled_from([2, 7, 70, 131]))
 def test_an_assignment_follows_any_walk_of_the_centres(seed, k, d):
     rng, rows = np.random.default_rng(seed), blobs(300, d, 4, seed, spread=0.5)
     weights, centers = rng.uniform(0.5, 2, 300), rows[:k] + 0.1
@@ -71,6 +74,19 @@ def test_an_assignment_follows_any_walk_of_the_centres(seed, k, d):
     used, dense = np.unique(labels, return_inverse=True)
     expected = means_of(rows, dense, len(used), weights)
     assert_allclose(means(state.sums, centers)[used], expected, atol=1e-13)
+
+
+@pytest.mark.parametrize("d", [5, 129])
+def test_bounds_keep_the_lowest_index_on_a_tie(d):
+    rng = np.random.default_rng(d)
+    rows = rng.integers(0, 2, (500, d)) + 4.0 * rng.integers(0, 6, (500, 1))
+    centers = rows[:30].copy()
+    state = Assignment(500, Codebook(centers))
+    for _ in range(25):
+        centers = centers.copy()
+        centers[rng.integers(30, size=4), rng.integers(d, size=4)] += rng.choice([-1, 1], 4)
+        state.update(rows, None, Codebook(centers))
+        assert_array_equal(state.labels, brute_labels(rows, centers))
 
 
 @given(cut=st.integers(0, 200))
