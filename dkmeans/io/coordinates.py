@@ -162,6 +162,7 @@ def on_features(schema: Schema, values: np.ndarray, dim: str = "cluster") -> Any
 
     That is a DataArray on the feature dimensions, or a Dataset if several variables were joined.
     """
+    dim += "_" if dim in schema.details.get("feature_dims", ()) else ""
     numbered = {dim: np.arange(len(values))}
     if "variables" not in schema.details:
         return xr.DataArray(values, numbered | feature_coords(schema), (dim, "feature"))

@@ -29,14 +29,14 @@ def open_files(kind: str, parts: list[Any], options: Options) -> Variables:
     if kind == "netcdf":
         from dkmeans.io.netcdf import open_netcdf
 
-        opened = [(file, open_netcdf(file, options)) for file in parts]
+        opened = list(zip(parts, open_netcdf(parts, options), strict=True))
     else:
         opened = [(location, _open_group(group, location, options)) for group, location in parts]
     return opened[0][1] if len(opened) == 1 else joined(opened)
 
 
 def in_groups(groups: dict[str, xr.Dataset], opener: Callable[..., Any]) -> Variables:
-    """The variables of undecoded groups, by path; `opener(path, nodata)` gives the values of one."""
+    """The variables of undecoded groups, by path; `opener(path, nodata)` opens one."""
     found = {}
     for path, dataset in groups.items():
         prefix = f"{path}/".lstrip("./")

@@ -50,7 +50,7 @@ class CubeDataset(Dataset):
     ) -> None:
         options.refuse("a cube", "text")
         self._variables, self.description, self._files = variables, description, files
-        self._options, self._nodata = options, options.numeric_nodata()
+        self.options, self._nodata = options, options.numeric_nodata()
         wanted = _for_model(variables, options, description)
         self._choice = choice = choose(variables, wanted, description)
         self._chosen = [variables[name] for name in choice.names]
@@ -75,23 +75,23 @@ class CubeDataset(Dataset):
         cube = Flattened(self._shape, layers, self._picks)
         if self.in_memory:
             return held(cube)
-        return staged_if_needed(cube, self._options, self.description).source()
+        return staged_if_needed(cube, self.options, self.description).source()
 
     def matching(self, schema: Schema) -> Dataset:
         return self if schema == self.schema else self._reopened(schema=schema)
 
     def excluding(self, names: Sequence[str]) -> Dataset:
-        by_default = self._options.columns is None and self._options.schema is None
+        by_default = self.options.columns is None and self.options.schema is None
         if by_default and set(names) & set(self._choice.names):
-            return self._reopened(exclude=(*self._options.exclude, *names))
+            return self._reopened(exclude=(*self.options.exclude, *names))
         return self
 
     def _reopened(self, **changes: Any) -> Dataset:
-        options = replace(self._options, **changes)
+        options = replace(self.options, **changes)
         return CubeDataset(self._variables, self.description, options, self._files)
 
     def within(self, memory_limit: int | None) -> Dataset:
-        self._options = replace(self._options, memory_limit=memory_limit)
+        self.options = replace(self.options, memory_limit=memory_limit)
         return self
 
     def fingerprint(self) -> str | None:
@@ -103,12 +103,24 @@ class CubeDataset(Dataset):
     def per_row(self, values: Any, role: str) -> Source:
         values = variable = self._found(values, role)
         if not isinstance(variable, Variable):
-            if len(self._shape) > 1 and getattr(values, "shape", None) == self._shape:
-                values = np.ravel(values)
-            return lined_up(values, role, prod(self._shape), self._options.storage_options)
+            if len(self._shape) > 1:
+                values = self._raveled(values, role)
+            return lined_up(values, role, prod(self._shape), self.options.storage_options)
         layer = _layer(self._aligned(variable, role), variable.dims, self._choice.sample_dims, ())
         vector = Flattened(self._shape, (layer,), vector=True).source()
         return lined_up(vector, role, prod(self._shape))
+
+    def _raveled(self, values: Any, role: str) -> Any:
+        """An array without names, which must be flat already or have the samples' shape."""
+        shape = getattr(values, "sample_shape", getattr(values, "shape", ()))
+        if shape == self._shape:
+            return values if isinstance(values, Flattened) else np.ravel(values)
+        if len(shape) > 1 and shape[1:] != (1,):
+            raise InputError(
+                f"{role} has shape {shape}, but the samples of {self.description} have shape "
+                f"{self._shape} along {self._choice.sample_dims}."
+            )
+        return values
 
     def _found(self, values: Any, role: str) -> Any:
         """Weights or classes, as a Variable if they have named dimensions."""
@@ -131,7 +143,7 @@ class CubeDataset(Dataset):
         if is_path(values):
             from dkmeans.io.stored import stored_per_row
 
-            return stored_per_row(values, role, self._options.storage_options)
+            return stored_per_row(values, role, self.options.storage_options)
         return values
 
     def _is_per_row(self, variable: Variable) -> bool:

@@ -1,5 +1,6 @@
 """Tell what kind of data a file or folder holds, from its content where that says."""
 
+import os
 from typing import Literal
 
 from dkmeans.errors import InputError
@@ -11,7 +12,7 @@ _ZARR_FILES = ("zarr.json", ".zarray", ".zgroup")
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _MAGIC: dict[bytes, Format] = {
     b"\x93NUMPY": "npy",
-    b"PAR1": "parquet",
+    b"PAR1\x15": "parquet",  # with the byte that follows, as a CSV header may begin with PAR1
     _HDF5: "netcdf",
     b"CDF\x01": "netcdf",
     b"CDF\x02": "netcdf",
@@ -50,6 +51,10 @@ def identify(found: list[Location]) -> tuple[Format, list[Location]]:
 def _parts(location: Location) -> list[tuple[Format, Location]]:
     with reading(location):
         is_file = retrying(location.fs.isfile, location.path)
+    if location.is_local and not is_file and not os.path.isdir(location.url):
+        raise InputError(
+            f"{location} is a pipe or a device, which cannot be read twice. Save it first."
+        )
     if location.name.endswith(".zarr") or not is_file:
         if any((location / name).exists() for name in _ZARR_FILES):
             return [("zarr", location)]
@@ -96,6 +101,8 @@ def _format_of(file: Location) -> Format:
             return kind
     if head[512:] == _HDF5:  # after a user block, as MATLAB writes it
         return "netcdf"
+    if head.startswith(b"PAR1") and _SUFFIXES.get(suffix) == "parquet":
+        return "parquet"
     if (kind := _SUFFIXES.get(suffix, "text")) not in ("text", "netcdf"):
         raise InputError(f"{file} is named like {kind} data, but is damaged, compressed or other.")
     return kind

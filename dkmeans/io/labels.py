@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from math import prod
 from typing import Any
 
 import dask.array as da
@@ -13,16 +14,20 @@ from dask.task_spec import Task
 from zarr.codecs import ZstdCodec
 from zarr.errors import ZarrUserWarning
 
+from dkmeans.engine.budget import resolve_limit
 from dkmeans.engine.runner import current_runner, unique_name
 from dkmeans.errors import CellError, InputError
+from dkmeans.io.coordinates import show
 from dkmeans.io.dataset import Dataset
 from dkmeans.io.grids import leading_tile
+from dkmeans.io.options import Options
 from dkmeans.io.storage import Location, files_under, reading, retrying
 from dkmeans.io.writing import Index, store
 from dkmeans.io.zarrs import LABELS, check_labels, open_node, store_at
 
 _CHUNK_ROWS = 1 << 20
 _CHUNK_INPUT_BYTES = 1 << 29  # with wide rows, a restart loses the labels of about so much input
+_BYTES_PER_VALUE = 28  # stored, decoded, joined, and twice in float64 while it is standardised
 _KEPT_ENCODING = ("units", "calendar")
 
 
@@ -56,7 +61,7 @@ def write_labels(
         elif keep:
             raise InputError("Only tables have columns to keep. Leave out --keep.")
         else:
-            _write_zarr(_labelled(data, labels), data.schema.n_features, location, resume_key)
+            _write_zarr(data, _labelled(data, labels), location, resume_key)
     except CellError as error:
         raise InputError(data.locate(error)) from None
 
@@ -75,18 +80,25 @@ def _labelled(data: Dataset, labels: Any) -> xr.DataArray:
     return labels if isinstance(labels, xr.DataArray) else xr.DataArray(labels, dims="row")
 
 
-def _write_zarr(labels: xr.DataArray, n_features: int, location: Location, key: str | None) -> None:
+def _write_zarr(data: Dataset, labels: xr.DataArray, location: Location, key: str | None) -> None:
     target = _begun(location, labels.shape, key)
     if target is None:
-        rows = min(_CHUNK_ROWS, max(1024, _CHUNK_INPUT_BYTES // (4 * n_features)))
+        rows = min(_CHUNK_ROWS, max(1024, _CHUNK_INPUT_BYTES // (4 * data.schema.n_features)))
         target = _begin(labels, location, leading_tile(labels.shape, rows), key)
     done = _whole_chunks(target, location / "labels")
     missing = [index for index in np.ndindex(target.cdata_shape) if index not in done]
-    store(da.asarray(labels.data).astype(np.int32), target, missing)
+    values = da.asarray(labels.data).astype(np.int32)
+    store(values, target, missing, _threads_for(data, prod(values.chunksize)))
     group = retrying(zarr.open_group, target.store, mode="r+", use_consolidated=False)
     retrying(group.update_attributes, {"complete": True})
     with _quietly():
         retrying(zarr.consolidate_metadata, target.store)
+
+
+def _threads_for(data: Dataset, block_rows: int) -> int:
+    """How many blocks can be labelled at once within the data's memory limit."""
+    limit = getattr(data, "options", Options()).memory_limit or resolve_limit("auto")
+    return max(1, limit // (block_rows * (_BYTES_PER_VALUE * data.schema.n_features + 64)))
 
 
 def _begun(location: Location, shape: tuple[int, ...], key: str | None) -> zarr.Array | None:
@@ -143,8 +155,8 @@ def _storable(coords: xr.Dataset) -> xr.Dataset:
     found = {}
     for name, coord in coords.reset_index(stacked).variables.items():
         values = coord.to_base_variable().copy(deep=False)
-        if not isinstance(values.dtype, np.dtype) or values.dtype.kind == "U":
-            values = values.copy(data=np.asarray(values.values, object))
+        if not isinstance(values.dtype, np.dtype) or values.dtype.kind in "OSU":
+            values = values.copy(data=_numbers_dates_or_text(values.values))
         if values.chunks is not None:
             values = values.chunk(dict(zip(values.dims, values.data.chunksize, strict=True)))
         values.attrs = {k: v for k, v in _plain(coord.attrs).items() if k != "bounds"}
@@ -153,6 +165,13 @@ def _storable(coords: xr.Dataset) -> xr.Dataset:
             values.encoding["dtype"] = coord.encoding["dtype"]
         found["labels_" if name == "labels" else name] = values
     return xr.Dataset(coords=found)
+
+
+def _numbers_dates_or_text(values: np.ndarray) -> np.ndarray:
+    """Intervals and other objects that no file format knows become text."""
+    if values.dtype.kind not in "OSU" or hasattr(values.flat[0], "calendar"):
+        return values
+    return np.asarray(np.frompyfunc(show, 1, 1)(values), object)
 
 
 def _plain(attrs: dict[Any, Any]) -> dict[str, Any]:

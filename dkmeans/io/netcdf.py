@@ -2,6 +2,7 @@
 
 import logging
 import os
+import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -60,10 +61,15 @@ class NetcdfGrid:
             return np.asarray(variable[box], self.dtype)
 
 
-def open_netcdf(location: Location, options: Options) -> Variables:
-    """The variables of a file and of its groups."""
-    require("netCDF4", "netcdf", f"Reading {location}")
-    file, download = (location, None) if location.is_local else _downloaded(location, options)
+def open_netcdf(locations: list[Location], options: Options) -> list[Variables]:
+    """The variables of each file and of its groups."""
+    require("netCDF4", "netcdf", f"Reading {locations[0]}")
+    download = None if all(file.is_local for file in locations) else _download_folder(options)
+    return [_variables(location, download) for location in locations]
+
+
+def _variables(location: Location, download: Scratch | None) -> Variables:
+    file = location if download is None or location.is_local else _downloaded(location, download)
     with reading(location):
         _check_length(file)
         groups = xr.open_groups(file.url, engine="netcdf4", **RAW)
@@ -87,20 +93,21 @@ def _check_length(file: Location) -> None:
         )
 
 
-def _downloaded(location: Location, options: Options) -> tuple[Location, Scratch]:
-    scratch = Scratch(options.scratch, options.storage_options)
-    if not scratch.location.is_local:
-        raise InputError(
-            f"{location} must be copied to a disk to be read. Name a folder, not a URL, with "
-            "scratch= (--scratch)."
-        )
+def _download_folder(options: Options) -> Scratch:
+    """The netCDF library reads from disks only."""
+    on_disk = options.scratch is not None and Location.of(options.scratch).is_local
+    scratch = Scratch(options.scratch if on_disk else None)
     scratch.check_shared()
-    copy = scratch.location / location.name
+    return scratch
+
+
+def _downloaded(location: Location, scratch: Scratch) -> Location:
+    copy = scratch.location / f"{uuid.uuid4().hex[:8]}-{location.name}"
     log.info("Copying %s to %s.", location, scratch.location)
     with reading(location):
         scratch.check_space(retrying(location.fs.size, location.path) or 0)
         retrying(location.fs.get_file, location.path, copy.url)
-    return copy, scratch
+    return copy
 
 
 def _values(file: Location, download: Scratch | None, name: str, nodata: tuple[float, ...]) -> Any:

@@ -6,13 +6,14 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
+from fsspec import FSMap
 
 from dkmeans.errors import InputError
 from dkmeans.io.arrays import as_numbers, is_dask, open_array, refuse_sparse
 from dkmeans.io.dataset import Dataset, Schema
 from dkmeans.io.options import Options
 from dkmeans.io.raw import file_behind
-from dkmeans.io.storage import is_path
+from dkmeans.io.storage import Location, is_path
 from dkmeans.io.vectors import library_of, open_vector, with_known_chunks
 
 __all__ = ["as_dataset", "open_data", "open_vector", "open_with"]
@@ -101,8 +102,14 @@ def open_with(source: Any, options: Options) -> Dataset:
 
 
 def _open(source: Any, options: Options) -> Dataset:
-    refuse_sparse(source)
     library = library_of(source)
+    if library == "dask" and not isinstance(source, da.Array) and not hasattr(type(source), "isna"):
+        raise InputError(
+            f"Cannot cluster a Dask {type(source).__name__}. Make an array or a dataframe."
+        )
+    refuse_sparse(source)
+    if isinstance(source, FSMap):
+        source = Location.of(source.fs.unstrip_protocol(source.root), source.fs.storage_options)
     listed = isinstance(source, list | tuple) and source and all(map(is_path, source))
     if listed or is_path(source) or library == "zarr":
         from dkmeans.io.stored import open_stored

@@ -6,9 +6,10 @@ import json
 import logging
 import os
 import re
+import stat
 import time
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from types import ModuleType
 from typing import Any, TypeVar
@@ -23,7 +24,7 @@ log = logging.getLogger(__name__)
 
 RETRY_SECONDS = (0.2, 1.0, 4.0, 10.0)
 _PASSING_ERRNOS = {5, 11, 16, 104, 110, 116, 121}  # I/O error, busy, reset, timeout, stale handle
-_PASSING_NAMES = re.compile("Timeout|Connection|Disconnected|IncompleteRead|Payload|Streaming")
+_PASSING_NAMES = re.compile("Timeout|Connection|Disconnect|Incomplete|Payload|Stream|HTTPClient")
 _USERINFO = re.compile(r"(?<=://)[^/\s]*@")
 _QUERY = re.compile(r"(://[^\s?]*)\?[^\s'\"]*=[^\s'\"]*")
 _WILDCARD = re.compile(r"[*?\[]")
@@ -142,16 +143,26 @@ def natural_order(name: str) -> list[Any]:
 
 
 def files_under(location: Location) -> dict[str, dict[str, Any]]:
-    """fsspec's details of the file here, or of all files below this folder, by path."""
+    """The size and the time or tag of the file here, or of all files below, by path."""
     with reading(location):
+        if location.is_local:
+            return dict(retrying(lambda: list(_local_files(location.url, frozenset()))))
         fs, path = location.fs, location.path
         fs.invalidate_cache()
         if (info := retrying(fs.info, path))["type"] != "directory":
-            return {path: fs.info(os.path.realpath(path)) if info.get("islink") else info}
-        found = retrying(fs.find, path, detail=True)
-        for link in [name for name, info in found.items() if info.get("islink")]:
-            found[link] = fs.info(os.path.realpath(link))
-        return found
+            return {path: info}
+        return retrying(fs.find, path, detail=True)
+
+
+def _local_files(path: str, above: frozenset[int]) -> Iterator[tuple[str, dict[str, Any]]]:
+    """Unlike fsspec's `find`, this follows links; and it is several times as fast."""
+    info = os.stat(path)
+    if not stat.S_ISDIR(info.st_mode):
+        yield path, {"size": info.st_size, "mtime": info.st_mtime}
+    elif info.st_ino not in above:  # a link may lead back up
+        for name in os.listdir(path):
+            with suppress(FileNotFoundError):  # a broken link, or a writer's temporary file
+                yield from _local_files(f"{path}/{name}", above | {info.st_ino})
 
 
 def fingerprint(locations: Iterable[Location], *extras: Any) -> str:
@@ -196,15 +207,24 @@ def reading(location: Location) -> Iterator[None]:
         yield
     except (InputError, MemoryError, StorageError, Warning):
         raise
-    except FileNotFoundError:
-        raise InputError(f"{location} does not exist. Check the path.") from None
     except Exception as error:
-        if is_passing(error):
-            raise StorageError(f"Cannot reach {location} ({_cause(error)}).") from None
-        raise InputError(
-            f"Cannot read {location} ({_cause(error)}). Check that it is whole and that you may "
-            "read it."
-        ) from None
+        worded = _in_words(error, location)
+        try:
+            raise worded from None
+        finally:
+            # Dask pickles the context too, and the errors of HTTP clients do not pickle.
+            if type(error).__module__ != "builtins" or error.__context__ or error.__cause__:
+                worded.__context__ = None
+
+
+def _in_words(error: Exception, location: Location) -> Exception:
+    if isinstance(error, FileNotFoundError):
+        return InputError(f"{location} does not exist. Check the path.")
+    if is_passing(error):
+        return StorageError(f"Cannot reach {location} ({_cause(error)}).")
+    return InputError(
+        f"Cannot read {location} ({_cause(error)}). Check that it is whole and open to you."
+    )
 
 
 class StorageError(ConnectionError):

@@ -64,11 +64,7 @@ def describe(dataset: xr.Dataset, opener: Callable[..., Any]) -> Variables:
     for name, variable in dataset.variables.items():
         crs = _referred(variable, ("grid_mapping",)) & dataset.data_vars.keys() - {name}
         template = dataset[name].assign_coords({key: dataset[key].variable for key in crs})
-        is_data = (
-            name in dataset.data_vars
-            and name not in helpers
-            and (variable.ndim > 0 or len(dataset) == 1)
-        )
+        is_data = name in dataset.data_vars and name not in helpers and variable.ndim > 0
         found[str(name)] = Variable(template, partial(opener, name), is_data)
     return found
 
@@ -88,6 +84,7 @@ def variables_of(source: Any) -> Variables:
     if isinstance(source, xr.DataArray):
         name = UNNAMED if source.name is None else source.name
         source = source.to_dataset(name=f"{name}_{UNNAMED}" if name in source.coords else name)
+    source = source.rename({dim: str(dim) for dim in source.dims if not isinstance(dim, str)})
     found = describe(source, lambda name, nodata: _values_of(name, source.variables[name], nodata))
     return {
         name: replace(v, in_memory=_is_loaded(v.template.variable)) for name, v in found.items()
@@ -191,7 +188,7 @@ def _choose_names(variables: Variables, options: Options, description: str) -> t
         return names
     usable = [name for name in usable if name not in options.exclude]
     if not usable:
-        raise InputError(f"{description} has no numeric variable to cluster.")
+        raise InputError(f"{description} has no numeric variable with a dimension to cluster.")
     # Masks, weights and classes lack some dimensions of the data that they go with.
     widest = max((set(variables[name].dims) for name in usable), key=len)
     rivals = [name for name in usable if not set(variables[name].dims) < widest]

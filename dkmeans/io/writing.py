@@ -8,7 +8,7 @@ import numpy as np
 import zarr
 from dask.task_spec import DataNode, Task, TaskRef
 
-from dkmeans.engine.runner import Graph, current_runner, unique_name
+from dkmeans.engine.runner import Graph, Threads, current_runner, unique_name
 from dkmeans.io.storage import retrying
 
 Index = tuple[int, ...]
@@ -19,6 +19,7 @@ def for_chunks(
     write: Callable[[Any, Index, np.ndarray], None],
     target: Any,
     indices: Sequence[Index],
+    most_threads: int | None = None,
 ) -> None:
     """Run `write(target, index, chunk)` for these chunks, computing only what they need."""
     if not indices:
@@ -31,14 +32,22 @@ def for_chunks(
     keys = [(name, *index) for index in indices]
     for key, index, chunk in zip(keys, indices, needed, strict=True):
         graph[key] = Task(key, retrying, write, TaskRef(shared), index, TaskRef(chunk))
-    current_runner().run(graph, keys, watch=keys)
+    runner = current_runner()
+    if most_threads and isinstance(runner, Threads):
+        runner.count = min(runner.count, most_threads)
+    runner.run(graph, keys, watch=keys)
 
 
-def store(values: da.Array, target: zarr.Array, indices: Iterable[Index] | None = None) -> None:
+def store(
+    values: da.Array,
+    target: zarr.Array,
+    indices: Iterable[Index] | None = None,
+    most_threads: int | None = None,
+) -> None:
     """Write these chunks of the target, by default all. Its shards, if any, count as chunks."""
     values = values.rechunk(target.shards or target.chunks, method="tasks")
     wanted = np.ndindex(values.numblocks) if indices is None else indices
-    for_chunks(values, _write_chunk, target, list(wanted))
+    for_chunks(values, _write_chunk, target, list(wanted), most_threads)
 
 
 def _write_chunk(target: zarr.Array, index: Index, values: np.ndarray) -> None:

@@ -5,7 +5,9 @@ import os
 import pickle
 import sys
 
+import dask
 import dask.array as da
+import fsspec
 import numpy as np
 import psutil
 import pytest
@@ -85,7 +87,7 @@ def test_a_memmap_that_differs_from_its_file_is_read_from_memory(tmp_path):
 def test_zarr_layouts(tmp_path, layout):
     array = zarr.create_array(tmp_path / "a.zarr", shape=X.shape, **{"dtype": "f4", **layout})
     array[:] = X
-    for source in tmp_path / "a.zarr", array, array.store:
+    for source in tmp_path / "a.zarr", array, array.store, fsspec.get_mapper(f"{tmp_path}/a.zarr"):
         np.testing.assert_array_equal(open_data(source).rows.read(3, 58), X[3:58])
 
 
@@ -186,6 +188,8 @@ def test_reads_outlast_a_passing_storage_error(tmp_path, monkeypatch):
         (X * 1j, {}, "Complex"),
         ([["a", "b"]], {}, "not numbers"),
         ([[1, 2], [3]], {}, "equal length"),
+        (dask.delayed(X), {}, "Cannot cluster a Dask Delayed"),
+        (os.devnull, {}, "a pipe or a device"),
         (None, {}, "Cannot cluster a NoneType"),
         (da.zeros((2, 1_000_001)), {}, "1,000,001 features, and the limit is 1,000,000"),
         (X, {"columns": ["age"]}, "numbers 0 to 5"),

@@ -190,7 +190,7 @@ def test_real_grids_from_the_command_line(shared_data, tmp_path, name, variable)
     from dkmeans.cli import run
 
     path = shared_data / "grids" / f"{name}.nc"
-    flags = ["-k", "4", "--feature-dims", "time", "--missing", "skip", "--weights", "cos(latitude)", "--seed", "0"]
+    flags = ["-k4", "--feature-dims=time", "--missing=skip", "--weights=cos(latitude)"]
     assert run(["fit", str(path), "-o", str(tmp_path / "run"), *flags]) == 0
     with xr.open_dataset(path) as cube:
         masked = cube[variable].isnull().any("time").reset_coords(drop=True)

@@ -176,6 +176,7 @@ def test_weights_broadcast_by_name(sst):
     np.testing.assert_allclose(center, sst.weighted(cube.area).mean(("lat", "lon")))
     for weights, message in [
         ("aera", r"no variable 'aera'.*area\(lat\)"),
+        (grid.values.T, r"shape \(5, 3\)"),
         (sst, "may only have sample dimensions"),
         (cube.area[:2], r"no value at lat=60\.0"),
         (cube.area[:2].drop_vars("lat"), "2 values along lat"),

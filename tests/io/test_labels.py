@@ -2,8 +2,10 @@
 
 import json
 import shutil
+import threading
 from pathlib import Path
 
+import dask
 import dask.array as da
 import numpy as np
 import pandas as pd
@@ -16,7 +18,7 @@ from dkmeans.errors import InputError
 from dkmeans.io import labels as label_files
 from dkmeans.io import writing
 from dkmeans.io.labels import open_labels, write_labels
-from dkmeans.io.opening import open_vector
+from dkmeans.io.opening import as_dataset, open_vector
 from dkmeans.io.storage import Location
 from tests.io.reading import all_of
 
@@ -56,6 +58,19 @@ def test_each_block_is_computed_once_and_each_chunk_written_once(out, monkeypatc
     assert len(seen) == len(set(seen))
     assert sorted(written) == list(np.ndindex(stored.data.numblocks))
     np.testing.assert_array_equal(all_of(open_vector(out.url, "labels")), LABELS)
+
+
+def test_no_more_blocks_run_at_once_than_fit_in_memory(out):
+    threads = set()
+
+    def block(values):
+        threads.add(threading.get_ident())
+        return values
+
+    labels = da.from_array(LABELS, 5).map_blocks(block, meta=LABELS[:0])
+    with dask.config.set(num_workers=8):
+        write_labels(as_dataset(np.zeros((100, 1000)), memory_limit=200_000), labels, out)
+    assert len(threads) == 1
 
 
 def test_shards_have_one_writer_each(tmp_path, cluster):
@@ -110,6 +125,9 @@ def test_coordinates_of_every_kind_come_back(out):
     stacked = open_data(cube.stack(cell=("station", "day")))
     write_labels(stacked, LABELS[:4], out)
     assert xr.open_zarr(out.url).labels.station.values.tolist() == ["Åre", "Åre", "=1+1", "=1+1"]
+    binned = xr.DataArray([0.0, 1.0], {"age": pd.interval_range(0, 2)})
+    write_labels(open_data(binned), LABELS[:2], out)
+    assert xr.open_zarr(out.url).age.values.tolist() == ["(0, 1]", "(1, 2]"]
 
 
 def test_the_first_format_opens_and_a_newer_one_is_refused(tmp_path):

@@ -12,7 +12,7 @@ from dkmeans import KMeans, load, open_data
 from dkmeans.errors import InputError
 from dkmeans.io import staging
 from dkmeans.io.labels import open_labels, write_labels
-from dkmeans.io.storage import Location, check_apart, redact
+from dkmeans.io.storage import Location, StorageError, check_apart, reading, redact
 from tests.io.reading import all_of
 from tests.oracles import brute_labels
 
@@ -41,6 +41,30 @@ def test_an_output_that_overlaps_the_input_is_refused(tmp_path):
         with pytest.raises(InputError, match="overlap"):
             check_apart(inputs, Location.of(tmp_path / output))
     check_apart(inputs, Location.of(tmp_path / "data-run"))
+
+
+def test_a_clients_error_does_not_travel_with_ours():
+    class HTTPClientError(Exception):
+        pass
+
+    with pytest.raises(StorageError) as caught, reading(Location.of("s3://bucket/a")):
+        raise HTTPClientError("at https://host/a?signature=secret")
+    assert caught.value.__context__ is None
+    assert "secret" not in str(caught.value)
+
+
+def test_linked_files_are_followed(tmp_path):
+    (tmp_path / "real").mkdir()
+    (tmp_path / "view").mkdir()
+    np.save(tmp_path / "real/a.npy", X)
+    for name, target in ("part", "real"), ("broken", "nothing"), ("loop", "view"):
+        (tmp_path / "view" / name).symlink_to(tmp_path / target)
+    np.testing.assert_array_equal(all_of(open_data(tmp_path / "view").rows), X)
+
+
+def test_a_csv_header_is_not_taken_for_parquet(tmp_path):
+    (tmp_path / "a.csv").write_text("PAR1,PAR2\n1,2\n")
+    assert open_data(tmp_path / "a.csv").schema.names == ("PAR1", "PAR2")
 
 
 def test_a_name_with_brackets_is_no_pattern(tmp_path):
