@@ -1,5 +1,6 @@
 """`dkmeans fit`."""
 
+import logging
 from functools import partial
 from typing import Any
 
@@ -18,6 +19,8 @@ from dkmeans.io.dataset import Dataset
 from dkmeans.io.labels import open_labels
 from dkmeans.io.runs.folder import DIGEST, MODEL, REPORT, Run, Summary, Writer
 from dkmeans.io.storage import Location, check_apart, expand
+
+_log = logging.getLogger("dkmeans")
 
 
 def execute(settings: Settings) -> Summary:
@@ -42,6 +45,8 @@ def _work(
     truth = labelling.truth_of(settings, data)  # a wrong name should not cost a fit
     plan.model.set_params(memory_limit=limit, checkpoint=_checkpoint(settings, writer))
     model = _fitted(settings, plan, data)
+    if not model.converged_:
+        _log.warning("Not converged after %d iterations. Raise --max-iter.", model.n_iter_)
     release_freed_memory()
     model.set_params(memory_limit="auto")  # this machine's limit is not the model's
     model.save(writer.stage(MODEL, afresh=True))

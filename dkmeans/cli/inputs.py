@@ -14,6 +14,7 @@ from dkmeans.io.runs.folder import MODEL, Run
 from dkmeans.io.storage import Location, check_apart, expand, fingerprint, redact
 
 _TEXT = ("delimiter", "decimal", "encoding", "header")
+_RESULT_SUFFIXES = (".zarr", ".parquet", ".csv", ".tsv", ".npy", ".nc")
 
 
 def locate(settings: Settings, name: str) -> Location:
@@ -26,12 +27,23 @@ def is_inside(inner: Location, outer: Location) -> bool:
     return f"{inner}/".startswith(f"{outer}/")
 
 
+def run_at_output(settings: Settings) -> Run:
+    """The run that a command writes: a folder, or the one result that the output names."""
+    output = locate(settings, "output")
+    single = "run" in settings and output.name.endswith(_RESULT_SUFFIXES)
+    return Run.around(output) if single else Run.at(output)
+
+
 def open_input(settings: Settings, schema: Schema | None = None) -> Dataset:
     """The data, with the features of `schema` if given. Only metadata is read."""
+    given = INPUT.given(settings)
     if "output" in settings:
         found = expand(settings["inputs"], settings.get("storage_options"))
         check_apart([*found, *_row_files(settings)], locate(settings, "output"))
-    given = INPUT.given(settings)
+        # A cluster's workers see the output, and the next job there clears up after a killed one.
+        run = run_at_output(settings)
+        if run.root.is_local or settings.keys() & {"scheduler", "scheduler_file"}:
+            given.setdefault("scratch", run.scratch)
     text = {name: given.pop(name) for name in _TEXT if name in given}
     lists = {name: tuple(value) for name, value in given.items() if isinstance(value, list)}
     lists["nodata"] = tuple(map(_number, lists.get("nodata", ())))

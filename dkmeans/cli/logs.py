@@ -36,7 +36,10 @@ class Logs(logging.Handler):
                 self._secrets.add(str(value))
 
     def filter(self, record: logging.LogRecord) -> bool:
-        return record.levelno >= logging.WARNING or record.name.partition(".")[0] == "dkmeans"
+        package = record.name.partition(".")[0]
+        if package == "asyncio":  # it only reports the tasks that stopping has cut off
+            return False
+        return package == "dkmeans" or record.levelno >= logging.WARNING
 
     def emit(self, record: logging.LogRecord) -> None:
         try:

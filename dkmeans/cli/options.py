@@ -99,7 +99,7 @@ INPUT = _group(
     ("decimal", STRING, "CHAR", "Of a text table: . or ,"),
     ("encoding", STRING, "NAME", "Of a text table, such as cp1252."),
     ("header", STRING, "LINE", "Of a text table: the line of the column names, or none."),
-    ("scratch", _PATH, "PATH", "Where to stage input that is slow to read again."),
+    ("scratch", _PATH, "PATH", "Where to stage input that is slow to read; by default in the output."),
     ("storage_options", Table(), "JSON", "Passed to fsspec for every URL."),
 )
 ROWS = _group(

@@ -8,7 +8,7 @@ import numpy as np
 
 from dkmeans import metrics
 from dkmeans.cli import labelling
-from dkmeans.cli.inputs import fitted_input, job_digest, locate
+from dkmeans.cli.inputs import fitted_input, job_digest, locate, run_at_output
 from dkmeans.cli.jobs import run_once
 from dkmeans.cli.options import Settings
 from dkmeans.errors import InputError
@@ -16,7 +16,7 @@ from dkmeans.estimators.describing import digest
 from dkmeans.io.dataset import Dataset
 from dkmeans.io.opening import open_vector
 from dkmeans.io.runs.folder import MODEL, Run, Summary, Writer
-from dkmeans.io.storage import Location, check_apart
+from dkmeans.io.storage import check_apart
 
 _TABLES = (".parquet", ".csv", ".tsv")
 
@@ -26,16 +26,17 @@ def execute(settings: Settings) -> Summary:
     model, data = fitted_input(settings)
     output, source = locate(settings, "output"), locate(settings, "run")
     check_apart([source / MODEL if (source / MODEL).exists() else source], output)
-    run, name = _destination(settings, data, output)
+    run = run_at_output(settings)
+    name = _label_name(settings, data, run)
     job = job_digest(settings, data, "predict", digest(model), name)
     return run_once(settings, run, job, [name], partial(_work, settings, model, data, name))
 
 
-def _destination(settings: Settings, data: Dataset, output: Location) -> tuple[Run, str]:
-    name = labelling.label_file(settings, data)
-    if not output.name.endswith((".zarr", ".npy", ".nc", *_TABLES)):
-        return Run.at(output), name
-    allowed = (name.removeprefix("labels"),)
+def _label_name(settings: Settings, data: Dataset, run: Run) -> str:
+    name, output = labelling.label_file(settings, data), run.output
+    if output == run.root:
+        return name
+    allowed: tuple[str, ...] = (name.removeprefix("labels"),)
     if allowed != (".zarr",) and "label_format" not in settings:
         allowed = _TABLES
     if not output.name.endswith(allowed):
@@ -43,7 +44,7 @@ def _destination(settings: Settings, data: Dataset, output: Location) -> tuple[R
             f"The labels of {data.description} cannot be written as {output.name}. Name a folder, "
             f"or an output that ends in {' or '.join(allowed)}."
         )
-    return Run.around(output), output.name
+    return output.name
 
 
 def _work(

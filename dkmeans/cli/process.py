@@ -14,7 +14,13 @@ from typing import Any
 
 _STATUSES = {signal.SIGTERM: 75, signal.SIGINT: 130}
 _GRACE_SECONDS = 8
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
+# glibc's settings: the variable that a new process reads, mallopt's number, and the value.
+_MALLOC = (
+    ("MALLOC_ARENA_MAX", -8, 1),  # else each thread keeps its own freed blocks
+    ("MALLOC_MMAP_THRESHOLD_", -3, 32 << 20),  # reuse blocks, rather than fault them in anew
+    ("MALLOC_TRIM_THRESHOLD_", -1, 64 << 20),
+)
+ALLOCATOR_ENVIRONMENT = {name: str(value) for name, _, value in _MALLOC}
 
 
 class Stopped(BaseException):
@@ -77,9 +83,8 @@ def _die(status: int) -> None:
 def tune_allocators() -> None:
     """Keep freed memory reusable, so that the size of the process follows what it holds."""
     os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
-    _libc("mallopt", _M_ARENA_MAX, 1)  # else each thread keeps its own freed blocks
-    _libc("mallopt", _M_MMAP_THRESHOLD, 32 << 20)
-    _libc("mallopt", _M_TRIM_THRESHOLD, 64 << 20)
+    for _, number, value in _MALLOC:
+        _libc("mallopt", number, value)
 
 
 def release_freed_memory() -> None:

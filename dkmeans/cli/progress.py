@@ -64,7 +64,7 @@ class _Bar:
 
         self.display = progress.Progress(
             progress.SpinnerColumn(),
-            progress.TextColumn("{task.description:<14}", markup=False),
+            progress.TextColumn("{task.description:<18}", markup=False),
             progress.BarColumn(bar_width=24),
             progress.TaskProgressColumn(),
             progress.TimeElapsedColumn(),
@@ -92,7 +92,7 @@ class _Bar:
             self.display.update(self._task, completed=event.done, total=event.total * 1.0001)
 
     def close_stage(self) -> None:
-        """Leave the line of the stage that has ended."""
-        if self._stage:
-            seconds = time.monotonic() - self._began
-            _log.info("%s", f"  {self._stage:<14} {seconds:6.1f} s  {self._note}".rstrip())
+        """Leave the line of the stage that has ended, unless it was over at once."""
+        seconds = time.monotonic() - self._began
+        if self._stage and (self._note or seconds >= 0.05):
+            _log.info("%s", f"  {self._stage:<18} {seconds:6.1f} s  {self._note}".rstrip())

@@ -13,9 +13,10 @@ from typing import Any
 
 import dask
 import psutil
-from dask.utils import format_bytes, parse_timedelta
+from dask.utils import parse_timedelta
 
 from dkmeans.cli.options import Settings
+from dkmeans.cli.process import ALLOCATOR_ENVIRONMENT
 from dkmeans.engine.budget import parse_size, resolve_limit
 from dkmeans.engine.machine import free_memory
 from dkmeans.errors import ClusterError, InputError
@@ -64,7 +65,7 @@ def _room(settings: Settings) -> int:
     if limit - taken < _LEAST_WORK:
         raise InputError(
             f"--memory-limit {settings['memory_limit']} is too small: it bounds the whole process, "
-            f"and Python, its libraries and the compiler take {format_bytes(taken)} before any "
+            f"and Python, its libraries and the compiler take {taken / 1e6:.0f} MB before any "
             "data. Raise the limit; 1GB suits most jobs."
         )
     return int(limit - taken)
@@ -88,6 +89,8 @@ def _local_cluster(settings: Settings, stack: ExitStack) -> Any:
             f"Each worker would get {limit / 1e6:.0f} MB, but needs {_LEAST_WORKER / 1e6:.0f} MB. "
             "Raise --memory-limit, or start fewer --workers."
         )
+    spawn = "distributed.nanny.pre-spawn-environ"
+    stack.enter_context(dask.config.set({spawn: dask.config.get(spawn) | ALLOCATOR_ENVIRONMENT}))
     encrypted = dask.config.get("distributed.comm.require-encryption", False)
     cluster = LocalCluster(
         n_workers=count,
@@ -101,7 +104,7 @@ def _local_cluster(settings: Settings, stack: ExitStack) -> Any:
         silence_logs=logging.CRITICAL,  # a task's error reaches the user through the job
     )
     stack.callback(_close, cluster)
-    _log.info("Started %d worker(s) with %s each.", count, format_bytes(limit))
+    _log.info("Started %d worker(s) with %.0f MB each.", count, limit / 1e6)
     return cluster
 
 

@@ -33,6 +33,7 @@ class Run:
     def __init__(self, layout: Layout, output: Location) -> None:
         self.root, self.output, self._layout = layout.root, output, layout
         self._work, self._staged, self._summary = layout.work, layout.work / NEW, layout.summary
+        self.scratch = self._work / "scratch"  # for staged input, which no later job reuses
 
     @classmethod
     def at(cls, folder: Location) -> "Run":
@@ -178,6 +179,7 @@ class Writer(Run):
 
     def settle(self) -> None:
         """Put a committed run in place, and clear away what it no longer needs."""
+        files.remove(self.scratch)
         if self._committed():
             files.remove(self.checkpoint)
             staged = _record(self._staged / self._summary) or {}
