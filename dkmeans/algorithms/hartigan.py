@@ -10,8 +10,9 @@ from functools import partial
 
 import numpy as np
 
-from dkmeans.algorithms.assignment import Totals, nearest_labels, partial_totals
+from dkmeans.algorithms.assignment import Totals, partial_totals
 from dkmeans.algorithms.empties import refill
+from dkmeans.algorithms.hartigan_labels import Labels, Recipe, label_type, loaded, recipe_of
 from dkmeans.algorithms.problem import Clustering, Problem
 from dkmeans.algorithms.stopping import StopRule
 from dkmeans.algorithms.tracking import Sheet
@@ -24,8 +25,6 @@ from dkmeans.kernels.codebook import Codebook
 from dkmeans.kernels.distance import squared_errors
 from dkmeans.kernels.hartigan import Partition, move_rows, partition_of
 from dkmeans.kernels.hartigan_gaps import Gaps, gaps_of
-
-Labels = list[np.ndarray]  # what a block carries from sweep to sweep: an array for each restart
 
 _LEAD = 0.5  # of a sweep's drift, which a gap should outlast between its screen and its visit
 _TRUSTED_FALL = 1e-6  # a running SSE below this share of the last measured one is measured anew
@@ -83,15 +82,21 @@ class _Progress:
 
 def hartigan(problem: Problem, starts: Sequence[np.ndarray], stop: StopRule) -> list[Clustering]:
     """Sweep from the partition that each set of centres gives, until `stop` is met."""
-    tracker, scan = problem.tracker, None
+    blocks, tracker, scan = problem.blocks, problem.tracker, None
     opening = tracker.once("first-partition", Opening, lambda: _open(problem, starts))
+
+    def scan_from(source: Recipe | Sheet) -> Scan:
+        return Scan(blocks, partial(loaded, source, len(starts[0])))
 
     def advance(state: Runs) -> Runs:
         nonlocal scan
-        if scan is None:
-            books = [Codebook(centers) for centers in opening.centers]
-            scan = Scan(problem.blocks, partial(_first_labels, books, tracker.restored_sheet()))
         runs = list(state.runs)
+        if scan is None:
+            first = Recipe([Codebook(centers) for centers in opening.centers])
+            scan = scan_from(tracker.restored_sheet() or first)
+        elif scan.has_long_history:
+            recipe = recipe_of(scan, [run.partition.centers for run in runs], blocks.n_rows)
+            scan = scan_from(recipe) if recipe else scan
         active = {i: _Progress(run.partition) for i, run in enumerate(runs) if not run.stop_reason}
         visit = partial(_visit, problem.spherical, tracker.new_sheet())
         for i, progress in scan.sweep(active, _screen, visit).items():
@@ -104,7 +109,7 @@ def hartigan(problem: Problem, starts: Sequence[np.ndarray], stop: StopRule) -> 
 
 def hartigan_needs(needs: Needs, n_rows: int, d: int, k: int, n_runs: int) -> Needs:
     """What assigning takes, and the labels, the gaps and the blocks that wait for their turn."""
-    label = np.min_scalar_type(k - 1).itemsize
+    label = label_type(k).itemsize
     return replace(
         needs,
         result=max(needs.result, 40 * n_runs * k * (d + 2)),
@@ -162,12 +167,6 @@ def _close(problem: Problem, runs: Sequence[Run]) -> Results:
         ending = len(history) - 1, str(run.stop_reason)
         results.append(Clustering(book.centers, totals.sse, sizes, history, *ending))
     return Results(tuple(results))
-
-
-def _first_labels(books: list[Codebook], saved: Sheet | None, block: Block) -> Labels:
-    each = saved.load(block).T if saved else [nearest_labels(block, book) for book in books]
-    block.memo.clear()  # the gaps take its place
-    return [labels.astype(np.min_scalar_type(len(books[0]) - 1)) for labels in each]
 
 
 def _screen(

@@ -21,6 +21,8 @@ S = TypeVar("S")
 Screen = Callable[[Block, Any, S], Any]  # (block, carried, a recent state) -> findings
 Visit = Callable[[Block, Any, S], tuple[S, Any]]  # (block, findings, the state) -> state, carried
 
+_SWEEPS_REMEMBERED = 40
+
 
 @dataclass(frozen=True)
 class _Steps:
@@ -28,7 +30,7 @@ class _Steps:
 
     start: Callable[[Block], Any] | None
     screen: Callable[..., Any]
-    visit: Callable[..., Any] | None = None
+    visit: Callable[..., Any]
 
 
 class Scan:
@@ -37,6 +39,15 @@ class Scan:
     def __init__(self, blocks: Blocks, start: Callable[[Block], Any]) -> None:
         self._blocks, self._start = blocks, start
         self._carried: dict[int, Any] = {}
+        self._sweeps = 0
+
+    @property
+    def has_long_history(self) -> bool:
+        """True now and then on a cluster, whose scheduler remembers all sweeps to replay them.
+
+        Going on in a new scan, whose `start` yields the same values, lets it forget them.
+        """
+        return not self._blocks.runner.local and self._sweeps % _SWEEPS_REMEMBERED == 0
 
     def sweep(self, state: S, screen: Screen[S], visit: Visit[S]) -> S:
         """One pass: `visit` every block in order, each with the state that the last one returned.
@@ -44,27 +55,27 @@ class Scan:
         `screen` runs earlier and in parallel. How recent its state is depends on the machine, so
         its findings may spare `visit` work but must not change the outcome.
         """
-        blocks, steps = self._blocks, _Steps(None if self._carried else self._start, screen, visit)
+        blocks, steps = self._blocks, _Steps(None if self._sweeps else self._start, screen, visit)
         blocks.passes += 1
+        self._sweeps += 1
         if blocks.runner.local and (block := blocks.only_block()) is not None:
             carried = self._carried[0].value if self._carried else None
             state, carried = visit(block, _screen(steps, block, carried, state), state)
             self._carried[0] = blocks.runner.place(carried)
             return state
-        threads = sum(worker.threads for worker in blocks.runner.workers())
         stage = blocks.stage()
+        threads = sum(worker.threads for worker in blocks.runner.workers())
         if stage.graph:  # there is something to read
             return self._in_waves(state, steps, threads)
         return self._at_once(stage, state, steps, threads)
 
-    def fold(self, step: Callable[..., Any], args: Any, merge: Merge = operator.add) -> Any:
-        """One pass: `step(block, carried, args)` for all blocks, merged in block order."""
+    def fold(self, step: Callable[..., Any], argument: Any, merge: Merge = operator.add) -> Any:
+        """A pass after a sweep: `step(block, carried, argument)` for all blocks, in order."""
         self._blocks.passes += 1
         stage = self._blocks.stage()
-        steps = stage.share(_Steps(None if self._carried else self._start, step))
-        shared = stage.share(args)
+        shared = stage.share(argument)
         keys = [
-            _add(stage, "carried", _screen, steps, block, self._carried.get(i), shared).key
+            _add(stage, "carried", step, block, self._carried[i], shared).key
             for i, block in stage.blocks.items()
         ]
         return self._blocks.run(stage, [merge_tree(stage.graph, keys, merge)], [], keys)[0][0]
@@ -125,7 +136,7 @@ def _screen(steps: _Steps, block: Block, carried: Any, state: Any) -> Any:
     return steps.screen(block, steps.start(block) if steps.start else carried, state)
 
 
-def _visit(steps: Any, block: Block, found: Any, state: Any) -> Any:
+def _visit(steps: _Steps, block: Block, found: Any, state: Any) -> Any:
     return steps.visit(block, found, state)
 
 

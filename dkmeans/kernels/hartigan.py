@@ -8,7 +8,7 @@ Every decision is taken in scalar float64 from the current sums alone. The gaps 
 screen only rule out clusters that could not win, so neither they nor the chunking change a label.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,10 +22,13 @@ from dkmeans.kernels.vectors import (
     broadcast,
     lanes,
     load,
+    load_doubles,
     lowest_bit,
     multiply_add,
     not_less_bits,
+    prefetch,
     splat,
+    store,
 )
 
 _EPS = float(np.finfo(np.float64).eps)
@@ -40,10 +43,9 @@ class Partition(NamedTuple):
 
 
 class _Live(NamedTuple):
-    """What is kept in step with the sums. Per-cluster vectors are padded to whole vectors."""
+    """What is kept in step with the sums."""
 
     centers: np.ndarray
-    columns: np.ndarray  # (groups, d, lanes): the centres again, a lane each
     masses: np.ndarray
     blurs: np.ndarray  # how far rounding may have put a centre from its true place
     drifts: np.ndarray  # since the gaps were measured; infinite once a mass is below its floor
@@ -54,10 +56,20 @@ class _Live(NamedTuple):
     spherical: bool
 
 
+class _Lanes(NamedTuple):
+    """The clusters again, one to a lane, with those that drift most in the first vectors."""
+
+    clusters: np.ndarray  # (k,): by lane
+    places: np.ndarray  # (k,): by cluster
+    centers: np.ndarray  # (groups, d, lanes)
+    masses: np.ndarray  # (groups * lanes,)
+    reaches: np.ndarray  # (groups,): no drift in this or a later group is larger
+
+
 def partition_of(sums: Sums, fallback: np.ndarray, spherical: bool) -> Partition:
     """Centres and masses as the moves see them. `fallback` stands in for undefined centres."""
     live = _live(sums, fallback, fallback, np.zeros(len(fallback)), spherical)
-    return Partition(sums, live.centers, live.masses[: len(fallback)])
+    return Partition(sums, live.centers, live.masses)
 
 
 def move_rows(
@@ -67,28 +79,30 @@ def move_rows(
     sums, labels = copy_sums(before.sums), gaps.labels.astype(np.int32)
     live = _live(sums, before.centers, gaps.centers, gaps.floors, spherical)
     moves, fall = _sweep(
-        frozen(rows), weights_or_empty(weights), frozen(gaps.values), gaps.unit, labels, sums, live
-    )
-    after = Partition(sums, live.centers, live.masses[: len(live.centers)])
-    return after, labels.astype(gaps.labels.dtype), moves, fall
+        frozen(rows), weights_or_empty(weights), frozen(gaps.values), gaps.unit, labels, sums,
+        live, _empty_lanes(live),
+    )  # fmt: skip
+    return Partition(sums, live.centers, live.masses), labels.astype(gaps.labels.dtype), moves, fall
 
 
 def _live(
     sums: Sums, fallback: np.ndarray, anchors: np.ndarray, floors: np.ndarray, spherical: bool
 ) -> _Live:
-    (k, d), width = fallback.shape, VECTOR_BYTES // 8
-    groups = -(-k // width)
-    columns, (masses, blurs, drifts) = (
-        aligned((groups, d, width), float),
-        np.zeros((3, groups * width)),
-    )
-    columns[-1] = 0
+    k, d = fallback.shape
     live = _Live(
-        np.array(fallback, order="C"), columns, masses, blurs, drifts, frozen(anchors),
+        np.array(fallback, order="C"), np.zeros(k), np.zeros(k), np.zeros(k), frozen(anchors),
         frozen(floors), np.empty((1, d)), np.zeros((1, d)), spherical,
     )  # fmt: skip
     _follow_all(sums, live)
     return live
+
+
+def _empty_lanes(live: _Live) -> _Lanes:
+    (k, d), width = live.centers.shape, VECTOR_BYTES // 8
+    groups, order = -(-k // width), np.argsort(-live.drifts)
+    centers = aligned((groups, d, width), np.float64)
+    centers[-1] = 0
+    return _Lanes(order, np.argsort(order), centers, np.zeros(groups * width), np.zeros(groups))
 
 
 @kernel
@@ -100,24 +114,41 @@ def _follow_all(sums: Sums, live: _Live) -> None:
 @inline
 def _follow(sums: Sums, live: _Live, cluster: int) -> None:
     """Bring a cluster's centre, mass and drift up to date with its sums."""
-    centers, j, d = live.centers, np.uintp(cluster), live.centers.shape[1]
+    j, d = np.uintp(cluster), live.centers.shape[1]
     mass = sums.high[j, d] + sums.low[j, d]
+    if mass > 0 and live.spherical:
+        _divide(sums, cluster, mass, live.row, 0)
+        mass *= np.sqrt(squared_distance(live.row, 0, live.origin, 0))
     if mass > 0:
-        for f in range(d):
-            live.row[0, f] = (sums.high[j, f] + sums.low[j, f]) / mass
-        length = np.sqrt(squared_distance(live.row, 0, live.origin, 0))
-        shrink = length if live.spherical else 1.0
-        mass *= shrink
-        live.blurs[j] = 4 * _EPS * (1.0 if live.spherical else length)
-        if mass > 0:
-            scale = 1 / shrink
-            for f in range(d):
-                centers[j, f] = live.row[0, f] * scale
-    width = np.uintp(lanes(live.columns))
-    for f in range(d):
-        live.columns[j // width, f, j % width] = centers[j, f]
-    drift = np.sqrt(squared_distance(centers, cluster, live.anchors, cluster)) * (1 + 1e-6)
+        _divide(sums, cluster, mass, live.centers, cluster)
+    live.blurs[j] = 4 * _EPS * np.sqrt(squared_distance(live.centers, cluster, live.origin, 0))
+    drift = np.sqrt(squared_distance(live.centers, cluster, live.anchors, cluster)) * (1 + 1e-6)
     live.masses[j], live.drifts[j] = mass, drift if mass >= live.floors[j] else np.inf
+
+
+@inline
+def _divide(sums: Sums, j: int, divisor: float, out: np.ndarray, at: int) -> None:
+    d = out.shape[1]
+    whole = d - d % 4
+    for f in range(0, whole, 4):
+        offset = j * (d + 1) + f
+        total = load_doubles(sums.high, offset, 4) + load_doubles(sums.low, offset, 4)
+        store(out, at * d + f, total / splat(divisor, total))
+    for f in range(whole, min(d, whole + 3)):
+        out[at, f] = (sums.high[j, f] + sums.low[j, f]) / divisor
+
+
+@inline
+def _mirror(live: _Live, vectors: _Lanes, cluster: int) -> None:
+    """Copy a cluster into its lane."""
+    j, width = np.uintp(cluster), np.uintp(lanes(vectors.centers))
+    place, drift = np.uintp(vectors.places[j]), live.drifts[j]
+    for f in range(live.centers.shape[1]):
+        vectors.centers[place // width, f, place % width] = live.centers[j, f]
+    vectors.masses[place] = live.masses[j]
+    group = np.intp(place // width)
+    while group >= 0 and vectors.reaches[group] < drift:
+        vectors.reaches[group], group = drift, group - 1
 
 
 @inline
@@ -145,46 +176,71 @@ def _leaving(squared: float, sums: Sums, live: _Live, j: int, weight: float) -> 
 
 @inline
 def _destination(
-    rows: np.ndarray, i: int, weight: float, own: int, limit: float, spare: float, live: _Live
+    rows: np.ndarray,
+    i: int,
+    weight: float,
+    own: int,
+    limit: float,
+    spare: float,
+    live: _Live,
+    vectors: _Lanes,
 ) -> tuple[int, float, float]:
     """The cluster that is cheapest to join, with cost and squared distance; `own` if over `limit`.
 
     Only clusters that have drifted by `spare` or more can have come within reach.
     """
-    k, d, width = len(live.centers), rows.shape[1], lanes(live.columns)
-    best, best_squared = own, 0.0
+    k, d, width = len(live.centers), rows.shape[1], lanes(vectors.centers)
+    best, best_squared, own_place = own, 0.0, vectors.places[np.uintp(own)]
     for f in range(d):
         live.row[0, f] = rows[np.uintp(i), f]
-    for first in range(0, k, width):
-        bits = not_less_bits(load(live.drifts, first), splat(spare, live.drifts))
-        if not bits:
-            continue
-        even = odd = splat(0, live.columns)
-        for f in range(d):
-            step = load(live.columns, first * d + f * width) - broadcast(live.row, f)
-            even, odd = odd, multiply_add(step, step, even)
-        masses = load(live.masses, first)
-        costs = (even + odd) * (masses / (masses + splat(weight, masses)))
-        bits &= not_less_bits(splat(limit * (1 + 1e-9), costs), costs)
-        while bits:
-            j = first + lowest_bit(bits)
+    for group in range(len(vectors.reaches)):
+        if vectors.reaches[group] < spare:
+            break
+        first, masses = group * width, load(vectors.masses, group * width)
+        shares = masses / (masses + splat(weight, masses))
+        costs = shares * _distances(live.row, vectors.centers, first * d)
+        bits = not_less_bits(splat(limit * (1 + 1e-9), costs), costs)
+        bits &= ~((own_place // width == group) << own_place % width)
+        while bits and first + lowest_bit(bits) < k:
+            j = vectors.clusters[np.uintp(first + lowest_bit(bits))]
             bits &= bits - 1
-            if j != own and j < k:
-                squared = squared_distance(rows, i, live.centers, j)
-                cost = _joining(squared, live.masses[np.uintp(j)], weight, live.spherical)
-                if cost < limit:
-                    best, limit, best_squared = j, cost, squared
+            squared = squared_distance(rows, i, live.centers, j)
+            cost = _joining(squared, live.masses[np.uintp(j)], weight, live.spherical)
+            if cost < limit or (cost == limit and j < best != own):
+                best, limit, best_squared = j, cost, squared
     return best, limit, best_squared
 
 
 @inline
+def _distances(row: np.ndarray, columns: np.ndarray, start: int) -> Any:
+    """Squared distances from one row to a vector of centres."""
+    d, width = row.shape[1], lanes(columns)
+    even = odd = splat(0, columns)
+    for f in range(0, d - 1, 2):
+        one = load(columns, start + f * width) - broadcast(row, f)
+        two = load(columns, start + (f + 1) * width) - broadcast(row, f + 1)
+        even, odd = multiply_add(one, one, even), multiply_add(two, two, odd)
+    if d % 2:
+        one = load(columns, start + (d - 1) * width) - broadcast(row, d - 1)
+        even = multiply_add(one, one, even)
+    return even + odd
+
+
+@inline
 def _visit(
-    rows: np.ndarray, i: int, weight: float, own: int, spare: float, sums: Sums, live: _Live
+    rows: np.ndarray,
+    i: int,
+    weight: float,
+    own: int,
+    spare: float,
+    sums: Sums,
+    live: _Live,
+    vectors: _Lanes,
 ) -> tuple[int, float]:
     """Where a row belongs, and how far SSE falls if it goes there."""
     squared = squared_distance(rows, i, live.centers, own)
     relief = _leaving(squared, sums, live, own, weight)
-    best, cost, best_squared = _destination(rows, i, weight, own, relief, spare, live)
+    best, cost, best_squared = _destination(rows, i, weight, own, relief, spare, live, vectors)
     if best == own:
         return own, 0.0
     # A move must gain more than rounding could feign. Then SSE truly falls, and sweeps end.
@@ -198,14 +254,22 @@ def _visit(
 
 
 @inline
-def _next_open(gaps: np.ndarray, start: int, reach: float) -> int:
-    """The first position from `start` on whose gap is within `reach`."""
-    limit = splat(reach, gaps)
-    while True:
-        bits = not_less_bits(limit, load(gaps, start))
-        if bits:
-            return start + lowest_bit(bits)
-        start += lanes(gaps)
+def _open_bits(gaps: np.ndarray, first: int, reach: float) -> int:
+    """A bit for each of the 64 rows from `first` on, set if its gap is within `reach`."""
+    bits, limit = 0, splat(reach + 1e-30, gaps)
+    for at in range(0, 64, lanes(gaps)):
+        bits |= not_less_bits(limit, load(gaps, first + at)) << at
+    return bits
+
+
+@inline
+def _fetch_ahead(rows: np.ndarray, gaps: np.ndarray, first: int, reach: float) -> None:
+    """Open rows lie scattered, so each would otherwise be waited for."""
+    bits, d = _open_bits(gaps, first, reach), rows.shape[1]
+    while bits:
+        prefetch(rows, (first + lowest_bit(bits)) * d)
+        prefetch(rows, (first + lowest_bit(bits)) * d + min(d - 1, 16))
+        bits &= bits - 1
 
 
 @kernel
@@ -217,23 +281,33 @@ def _sweep(
     labels: np.ndarray,
     sums: Sums,
     live: _Live,
+    vectors: _Lanes,
 ) -> tuple[int, float]:
-    moves, fall, largest, i = 0, 0.0, 0.0, -1
-    for drift in live.drifts:
-        largest = max(largest, drift)
-    while True:
-        i = _next_open(gaps, i + 1, 2 * largest / unit + 1e-30)
-        if i >= len(rows):
-            return moves, fall
-        own, weight = np.intp(labels[i]), weights[i] if len(weights) else 1.0
-        spare = gaps[i] * unit - live.drifts[own]
-        if spare > largest or weight == 0 or sums.members[own] == 1:
-            continue
-        best, gain = _visit(rows, i, weight, own, spare, sums, live)
-        if best != own:
-            labels[i], moves, fall = best, moves + 1, fall + gain
-            for sign in range(-1, 2, 2):
-                j = own if sign < 0 else best
-                add_row(sums, j, rows, i, weight, sign)
-                _follow(sums, live, j)
-                largest = max(largest, live.drifts[j])
+    for j in range(len(live.centers)):
+        _mirror(live, vectors, j)
+    moves, fall, twice = 0, 0.0, 2 / unit
+    for first in range(0, len(rows), 64):
+        largest = vectors.reaches[0]
+        if first + 192 < len(rows):
+            _fetch_ahead(rows, gaps, first + 128, largest * twice)
+        bits = _open_bits(gaps, first, largest * twice)
+        while bits:
+            i, bits = first + lowest_bit(bits), bits & (bits - 1)
+            if i >= len(rows):
+                break
+            own, weight = np.intp(np.uint32(labels[i])), weights[i] if len(weights) else 1.0
+            spare = gaps[i] * unit - live.drifts[own]
+            if spare > largest or weight == 0 or sums.members[own] == 1:
+                continue
+            best, gain = _visit(rows, i, weight, own, spare, sums, live, vectors)
+            if best != own:
+                labels[i], moves, fall = best, moves + 1, fall + gain
+                for sign in range(-1, 2, 2):
+                    j = own if sign < 0 else best
+                    add_row(sums, j, rows, i, weight, sign)
+                    _follow(sums, live, j)
+                    _mirror(live, vectors, j)
+                if vectors.reaches[0] > largest:  # more of the later rows may be open now
+                    largest = vectors.reaches[0]
+                    bits = _open_bits(gaps, first, largest * twice) & (-2 << i - first)
+    return moves, fall

@@ -16,17 +16,20 @@ import numpy as np
 from dkmeans.kernels.codebook import Codebook
 from dkmeans.kernels.compiling import kernel
 from dkmeans.kernels.distance import all_squared_distances, frozen
-from dkmeans.kernels.nearest import nearest
+from dkmeans.kernels.hamerly import ROUND_DOWN
+from dkmeans.kernels.lists import list_bits
+from dkmeans.kernels.nearest import batches, nearest
 from dkmeans.kernels.sums import weights_or_empty
-from dkmeans.kernels.vectors import VECTOR_BYTES
+from dkmeans.kernels.vectors import lanes, load, look_up, not_less_bits, splat, store
 
 _MOST_LIGHT = 16
+_FEW = 1 / 16
 
 
 class Gaps(NamedTuple):
     """The gaps of a block's rows, and what they were measured against. Never modified."""
 
-    values: np.ndarray  # float32, in `unit`; then a vector of -inf, at which a search ends
+    values: np.ndarray  # float32, in `unit`, and 64 to spare
     labels: np.ndarray
     centers: np.ndarray
     floors: np.ndarray  # (k,)
@@ -47,34 +50,31 @@ def gaps_of(
     A row is searched again if its gap would not outlast `lead` times the drift since `known`.
     """
     n, book = len(rows), Codebook(centers)
-    values = np.empty(n + VECTOR_BYTES, np.float32)
-    values[n:] = -np.inf
     if known and ((1.4 * known.floors <= masses) & (masses <= 4 * known.floors)).all():
-        gaps = Gaps(values, labels, book.centers, known.floors, known.unit)
-        index = _carry_over(known, gaps, lead)
+        gaps = Gaps(known.values.copy(), labels, book.centers, known.floors, known.unit)
+        gaps.values[np.flatnonzero(labels != known.labels)] = 0
+        index, losses = np.empty(n, np.int32), _losses(book.centers - known.centers, gaps.unit)
+        index = index[: _loosen(labels.astype(np.int32), losses, lead, gaps.values, index)]
     else:
         unit = float(np.abs(centers[-1] - centers[0]).max()) or 1.0
-        gaps = Gaps(values, labels, book.centers, masses / 2, unit)
+        gaps = Gaps(np.zeros(n + 64, np.float32), labels, book.centers, masses / 2, unit)
         index = np.arange(n, dtype=np.int32)
-    found = nearest(rows, book, index)
-    _measure(
-        weights_or_empty(weights), index, labels[index] == found.labels, *found,
-        frozen(gaps.floors), *_light_clusters(gaps), gaps.unit, values,
-    )  # fmt: skip
+    clusters = frozen(gaps.floors), *_light_clusters(gaps), gaps.unit
+    # Once few rows are searched, most of them are close calls that rough bounds would never settle.
+    exact = len(index) < _FEW * n
+    for some in batches(rows, index):
+        found = nearest(rows, book, some, exact=exact)
+        _measure(weights_or_empty(weights), frozen(labels), some, *found, *clusters, gaps.values)
     return gaps
 
 
-def _carry_over(known: Gaps, gaps: Gaps, lead: float) -> np.ndarray:
-    """Fill in the known gaps less the drift since. Returns the rows to search."""
-    step = gaps.centers - known.centers
-    drifts = np.sqrt(np.einsum("ij,ij->i", step, step)) / gaps.unit
-    order = np.argsort(drifts)
-    losses = drifts + drifts[order[-1]]
-    losses[order[-1]] = drifts[order[-2:]].sum()
-    losses = np.minimum(losses * (1 + 1e-6) + 1e-30, 1e37).astype(np.float32)
-    index = np.empty(len(gaps.labels) + 1, np.int32)
-    labels = frozen(known.labels), frozen(gaps.labels)
-    return index[: _loosen(frozen(known.values), *labels, losses, lead, gaps.values, index)]
+def _losses(steps: np.ndarray, unit: float) -> np.ndarray:
+    """What the gaps of each cluster lose: its own drift, and the largest other."""
+    drifts = np.sqrt(np.einsum("ij,ij->i", steps, steps)) / unit
+    top = np.argsort(drifts)[-2:]
+    losses = drifts + drifts[top[-1]]
+    losses[top[-1]] = drifts[top].sum()
+    return np.minimum(losses * (1 + 1e-6) + 1e-30, 1e37).astype(np.float32)
 
 
 def _light_clusters(gaps: Gaps) -> tuple[float, float, np.ndarray]:
@@ -92,30 +92,27 @@ def _light_clusters(gaps: Gaps) -> tuple[float, float, np.ndarray]:
 
 @kernel
 def _loosen(
-    old: np.ndarray,
-    old_labels: np.ndarray,
-    labels: np.ndarray,
-    losses: np.ndarray,
-    lead: float,
-    new: np.ndarray,
-    index: np.ndarray,
+    labels: np.ndarray, losses: np.ndarray, lead: float, gaps: np.ndarray, index: np.ndarray
 ) -> int:
-    count, share = np.uintp(0), np.float32(lead)
-    for i in range(len(labels)):
-        loss = losses[labels[i]]
-        gap = (old[i] - loss) * np.float32(1 - 3e-7)  # rounds down
-        new[i] = gap
-        index[count] = i
-        count += np.uintp((not gap > share * loss) | (labels[i] != old_labels[i]))
-    return np.intp(count)
+    """Lower the gaps, and list the rows to search. Returns their number."""
+    count, whole = 0, len(labels) - len(labels) % 64
+    for first in range(0, whole, 64):
+        short = 0
+        for at in range(first, first + 64, lanes(gaps)):
+            loss = look_up(losses, labels, at)
+            gap = (load(gaps, at) - loss) * splat(ROUND_DOWN, gaps)
+            store(gaps, at, gap)
+            short |= not_less_bits(loss * splat(lead, gaps), gap) << (at - first)
+        count = list_bits(short, first, index, count)
+    return list_bits((1 << len(labels) - whole) - 1, whole, index, count)  # and the odd rest
 
 
 @kernel
 def _measure(
     weights: np.ndarray,
-    index: np.ndarray,
-    at_home: np.ndarray,
     labels: np.ndarray,
+    index: np.ndarray,
+    found: np.ndarray,
     near: np.ndarray,
     far: np.ndarray,
     floors: np.ndarray,
@@ -125,14 +122,15 @@ def _measure(
     unit: float,
     gaps: np.ndarray,
 ) -> None:
-    per_unit = (1 - 3e-7) / unit
+    per_unit, last = ROUND_DOWN / unit, -1.0
+    heavy = light = 0.0
     for at in range(len(index)):
-        i, own = np.uint32(index[at]), np.uint32(labels[at])
+        i, own = np.uint32(index[at]), np.uint32(found[at])
         w = weights[i] if len(weights) else 1.0
-        # The square roots are bounded from below by 1 - t and by 1 / (1 + t / 2).
-        to_heavy = far[at] * (heavy_floor / (heavy_floor + 0.5 * w))
-        to_light = max(far[at], clearances[own] - near[at]) * (
-            light_floor / (light_floor + 0.5 * w)
-        )
-        gap = min(to_heavy, to_light) * (1 - 1e-9 - w / floors[own]) - near[at]
-        gaps[i] = 1e30 if w == 0 else min(gap * per_unit, 1e30) if at_home[at] and gap > 0 else -1
+        if w != last:  # the square roots are bounded from below by 1 / (1 + t / 2) and by 1 - t
+            heavy, light = heavy_floor / (heavy_floor + w / 2), light_floor / (light_floor + w / 2)
+            last = w
+        other = min(heavy * far[at], light * max(far[at], clearances[own] - near[at]))
+        gap = other * (1 - 1e-9 - w / floors[own]) - near[at]
+        safe = (labels[i] == own) & (gap > 0)
+        gaps[i] = 1e30 if w == 0 else min(gap * per_unit, 1e30) if safe else 0

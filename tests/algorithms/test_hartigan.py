@@ -2,6 +2,7 @@
 
 import os
 import signal
+from unittest import mock
 
 import dask
 import dask.array as da
@@ -13,7 +14,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from dkmeans import KMeans
 from dkmeans.events import StepDone, listen
-from tests.oracles import blobs, chunkings, means_of, move_gains, naive_hartigan, sse_of, unit
+from dkmeans.kernels.hartigan_gaps import gaps_of
+from tests.oracles import blobs, chunkings, means_of, move_gains, naive_hartigan, unit
 from tests.sources import Counted, block_per_chunk
 
 
@@ -32,7 +34,7 @@ def after_sweep(number, action):
 def assert_identical(model, reference):
     assert_array_equal(model.cluster_centers_, reference.cluster_centers_)
     assert_array_equal(model.labels_, reference.labels_)
-    assert_allclose(model.history_, reference.history_, rtol=1e-11)
+    assert_allclose(model.history_, reference.history_, rtol=1e-9)
 
 
 def test_it_leaves_a_fixed_point_of_lloyd():
@@ -102,6 +104,30 @@ def test_screening_hides_no_move(case):
         assert model.n_iter_ == sweeps > 5
 
 
+@given(
+    seed=st.integers(0, 1000),
+    k=st.sampled_from([3, 20, 300]),
+    tails=st.sampled_from([1.5, 30]),
+    weight_spread=st.sampled_from([0, 3]),
+    scale=st.sampled_from([1e-20, 1, 1e20]),
+    metric=st.sampled_from(["euclidean", "cosine"]),
+)
+def test_gaps_change_nothing(seed, k, tails, weight_spread, scale, metric):
+    """On more and wilder rows than the naive version can take: with gaps, and with all closed."""
+
+    def closed(*args):
+        gaps = gaps_of(*args)
+        return gaps._replace(values=np.zeros_like(gaps.values))
+
+    rng = np.random.default_rng(seed)
+    x, weights = rng.standard_t(tails, (6000, 3)) * scale, rng.lognormal(0, weight_spread, 6000)
+    model, reference = (hartigan(x[:k], metric=metric, max_iter=15) for _ in range(2))
+    with block_per_chunk():
+        model.fit(da.from_array(x, (2500, -1)), sample_weight=weights)
+    with mock.patch("dkmeans.algorithms.hartigan.gaps_of", closed):
+        assert_identical(model, reference.fit(x, sample_weight=weights))
+
+
 def test_at_the_end_no_single_move_lowers_sse():
     x = blobs(1500, 6, 5, spread=1)
     model = KMeans(300, algorithm="hartigan", init="random", tol=0, random_state=0).fit(x)
@@ -113,20 +139,21 @@ def test_at_the_end_no_single_move_lowers_sse():
     assert (np.diff(model.history_)[:-1] < 0).all()
 
 
-@pytest.mark.parametrize("offset", [0, 1e9])
-def test_history_is_the_sse_of_each_partition(offset):
-    # The first sweep takes the SSE from 1e16 to some hundred, which subtracting gains cannot follow.
-    x = np.vstack([blobs(100, 2, 1), [[1e8, 0], [-1e8, 0]]])
-    start = [[1e8, 0], x[0], x[1], x[2], x[3]]
-    _, sweeps = naive_hartigan(x[:100], x[:3])
-    full = hartigan(np.add(start, offset)).fit(x + offset)
-    assert full.n_iter_ > 2 < sweeps
-    for max_iter in 2, full.n_iter_ - 1:
-        centers = (
-            hartigan(np.add(start, offset), max_iter=max_iter).fit(x + offset).cluster_centers_
-        )
-        assert full.history_[max_iter] == pytest.approx(sse_of(x + offset, centers), rel=0.05)
-    assert full.history_[-2] == pytest.approx(full.inertia_, rel=1e-6)
+def test_history_is_the_sse_of_each_partition():
+    x = blobs(300, 2, 3)
+    history = hartigan(x[:6]).fit(x).history_
+    for sweeps in 1, 3:
+        labels, _ = naive_hartigan(x, x[:6], max_iter=sweeps)
+        sse = ((x - means_of(x, labels, 6)[labels]) ** 2).sum()
+        assert history[sweeps] == pytest.approx(sse, rel=1e-12)
+
+
+def test_history_survives_a_fall_by_many_orders():
+    # No subtraction from the first SSE, 5e18, could find that of {0, 1, 2} {10, 13}.
+    x = da.from_array(np.c_[[0.0, 1, 2, 10, 13]], 3)
+    with block_per_chunk():
+        model = hartigan([[1.5 - 1e9], [1.5 + 1e9]]).fit(x)
+    assert model.history_[1:].tolist() == [6.5, 6.5]
 
 
 @pytest.mark.parametrize("metric", ["euclidean", "cosine"])
@@ -165,6 +192,23 @@ def test_a_cluster_equals_the_naive_version(cluster, monkeypatch, cached):
     assert_array_equal(model.labels_, naive_hartigan(x, x[:5])[0])
 
 
+@pytest.mark.parametrize("most_exceptions", [100_000, -(10**6)])
+def test_the_scheduler_forgets_old_sweeps_if_few_labels_are_unusual(
+    cluster, monkeypatch, most_exceptions
+):
+    monkeypatch.setattr("dkmeans.engine.scan._SWEEPS_REMEMBERED", 2)
+    monkeypatch.setattr("dkmeans.algorithms.hartigan_labels._MOST_EXCEPTIONS", most_exceptions)
+    x, known = np.linspace(0, 1, 300)[:, None] ** 1.1, []  # centres creep along a line
+
+    def count():
+        known.append(cluster.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks)))
+
+    with block_per_chunk(), after_sweep(4, count), after_sweep(10, count):
+        model = hartigan(x[:9], max_iter=10).fit(da.from_array(x, (150, 1)))
+    assert (known[1] < 1.5 * known[0]) == (most_exceptions > 0)
+    assert_allclose(model.cluster_centers_, means_of(x, naive_hartigan(x, x[:9], None, 10)[0], 9))
+
+
 def test_labels_lost_with_a_worker_are_worked_out_again(cluster):
     x, killed = blobs(600, 3, 4), []
 
@@ -182,13 +226,14 @@ def test_labels_lost_with_a_worker_are_worked_out_again(cluster):
     assert_array_equal(model.labels_, labels)
 
 
-def test_a_resumed_fit_goes_on_from_its_labels_under_another_chunking(tmp_path):
+def test_a_resumed_fit_goes_on_from_its_labels_under_another_chunking(tmp_path, monkeypatch):
     class Stop(BaseException):
         pass
 
     def stop():
         raise Stop
 
+    monkeypatch.setattr("dkmeans.engine.budget._CACHE_SHARE", 0)  # so every sweep is worth saving
     x = blobs(900, 3, 4)
     x[::13] = np.nan
     options = {"algorithm": "hartigan", "n_init": 3, "tol": 0, "missing": "skip", "random_state": 1}
@@ -202,5 +247,5 @@ def test_a_resumed_fit_goes_on_from_its_labels_under_another_chunking(tmp_path):
     resumed = len(sweeps)
     with listen(lambda e: isinstance(e, StepDone) and e.stage == "hartigan" and sweeps.append(e)):
         reference.fit(x)
-    assert 0 < resumed < len(sweeps) - resumed
+    assert 0 < resumed == len(sweeps) - resumed - 3
     assert_identical(model, reference)

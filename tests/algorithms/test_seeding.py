@@ -162,7 +162,7 @@ def test_first_takes_the_first_distinct_rows_with_weight():
 
 
 def test_hartigan_wong_worked_by_hand():
-    # The mean is 5, so the order is 5, 4, 7, 2, 9, 1, 0, 12; with floor(8 / 3) = 2, rows 1, 3 and 5.
+    # The mean is 5, so the order is 5, 4, 7, 2, 9, 1, 0, 12. Take every floor(8 / 3) = 2nd.
     x = np.c_[[9.0, 0, 4, 12, 1, 7, 5, 2]]
     assert seeds("hartigan-wong", x, 3).tolist() == [[[5], [7], [9]]]
 

@@ -100,7 +100,7 @@ def _cuts_each(n_rows: int, n_clusters: int) -> int:
 
 
 def _cut(least: np.ndarray, most: np.ndarray, count: int) -> np.ndarray:
-    """Cuts around and through a bucket: by distance, or by row number if all distances are equal."""
+    """Cuts around and through a bucket: by distance, or by row number if distances are equal."""
     if least[0] == most[0]:
         inner = np.column_stack([np.full(count, least[0]), np.linspace(least[1], most[1], count)])
     else:  # even steps through the bit patterns narrow any range in a bounded number of reads
