@@ -1,5 +1,6 @@
 """Running graphs on a `distributed` cluster, where workers come and go."""
 
+import asyncio
 import logging
 import time
 from collections.abc import Sequence
@@ -71,67 +72,38 @@ class Cluster:
         watch: Sequence[Any] = (),
     ) -> tuple[list[Any], list[Any]]:
         self.workers()
-        wanted, watched = self._submit(graph, [*fetch, *hold], watch)
-        retries, least_left = 0, len(watched)
+        work = _Work(self._connection, graph, fetch, hold, watch)
+        try:
+            values = self._see_through(work)
+            self._count_workers()  # no result is used before every worker's version is known
+        except BaseException:
+            work.release()  # or a traceback that someone keeps would keep the tasks running
+            raise
+        emit(TasksDone(len(watch), len(watch)))
+        return values, work.held
+
+    def _see_through(self, work: "_Work") -> list[Any]:
+        """The fetched values, also if Dask gives up on the way. A task's error is raised as it is."""
+
+        def meanwhile() -> None:
+            self._count_workers()
+            emit(work.progress())
+
+        retries, furthest = 0, 0
         while True:
             try:
-                values = self._wait(wanted[: len(fetch)], wanted[len(fetch) :], watched, len(watch))
-                break
+                return self._connection.wait(work.collect, meanwhile)
             except (distributed.KilledWorker, CancelledError) as error:
                 self._count_workers()
-                killed = isinstance(error, distributed.KilledWorker)
-                retries = 1 if killed and len(watched) < least_left else retries + 1
-                least_left = min(least_left, len(watched))
+                killed, done = isinstance(error, distributed.KilledWorker), work.progress().done
+                retries, furthest = 1 if done > furthest else retries + 1, max(done, furthest)
                 if retries > _RETRIES:
                     raise ClusterError(_KILLED if killed else _CANCELLED) from error
             log.warning("The cluster gave up on some tasks; trying them again.")
             if killed:
-                self._retry(wanted)
+                work.retry()
             else:
-                self._forget([*wanted, *watched])
-                wanted, watched = self._submit(graph, [*fetch, *hold], watch)
-        self._count_workers()  # no result is used before every worker's version is known
-        emit(TasksDone(len(watch), len(watch)))
-        return values, wanted[len(fetch) :]
-
-    def _retry(self, futures: list[Any]) -> None:
-        failed = [future for future in futures if future.status == "error"]
-        with suppress(KeyError):  # Dask's, once done, for retried tasks that we hold no future of
-            self._connection.ask(self._client.retry, failed)
-        time.sleep(POLL_SECONDS)  # until the futures have heard of it
-
-    def _forget(self, futures: list[Any]) -> None:
-        for future in futures:
-            future.release()
-        time.sleep(POLL_SECONDS)  # until the scheduler has, so that the keys can be used again
-
-    def _submit(
-        self, graph: Graph, wanted: list[Any], watch: Sequence[Any]
-    ) -> tuple[list[Any], list[Any]]:
-        with self._connection.guarded():
-            futures = self._client.get(graph, [*wanted, *watch], sync=False)
-        return futures[: len(wanted)], futures[len(wanted) :]
-
-    def _wait(self, fetch: list[Any], hold: list[Any], watched: list[Any], total: int) -> list[Any]:
-        """The fetched values, the moment they are there. A task's error is raised as it is."""
-
-        async def collect() -> list[Any]:
-            values = await self._client.gather(fetch, asynchronous=True) if fetch else []
-            for future in hold:
-                if future.status != "finished" and (error := await future.exception()):
-                    raise error
-            return values
-
-        def meanwhile() -> None:
-            self._count_workers()
-            # A watched result is freed as soon as it has been counted and merged.
-            watched[:] = [future for future in watched if future.status != "finished"]
-            emit(TasksDone(total - len(watched), total))
-
-        values = self._connection.wait(collect, meanwhile)
-        if any(future.cancelled() for future in hold):
-            raise CancelledError
-        return values
+                work.resubmit()
 
     def _count_workers(self) -> None:
         """Learn who is there, waiting if nobody is, and check each newcomer."""
@@ -166,6 +138,56 @@ class Cluster:
             for name, info in details.items()
             if name in sound or name in self._workers
         }
+
+
+class _Work:
+    """A graph that has been submitted, and the futures of its keys."""
+
+    def __init__(self, connection: Connection, graph: Graph, *keys: Sequence[Any]) -> None:
+        self._connection, self._graph, self._keys = connection, graph, list(map(list, keys))
+        self._submit()
+
+    def _submit(self) -> None:
+        with self._connection.guarded():
+            futures = self._connection.client.get(self._graph, self._keys, sync=False)
+        self._fetched, self.held, self._watched = futures
+
+    async def collect(self) -> list[Any]:
+        """The fetched values, the moment that they and the held ones are there."""
+        values = []
+        if self._fetched:  # cancelling a gather leaves tracebacks in the log; `release` ends it
+            gather = self._connection.client.gather(self._fetched, asynchronous=True)
+            values = await asyncio.shield(gather)
+        for future in self.held:
+            if future.status != "finished" and (error := await future.exception()):
+                raise error
+            if future.cancelled():
+                raise CancelledError
+        return values
+
+    def progress(self) -> TasksDone:
+        """Count the watched results, which from then on are freed as soon as they are merged."""
+        self._watched = [future for future in self._watched if future.status != "finished"]
+        return TasksDone(len(self._keys[-1]) - len(self._watched), len(self._keys[-1]))
+
+    def retry(self) -> None:
+        """Run the failed tasks again."""
+        failed = [future for future in (*self._fetched, *self.held) if future.status == "error"]
+        with suppress(KeyError):  # Dask's, once done, for retried tasks that we hold no future of
+            self._connection.ask(self._connection.client.retry, failed)
+        time.sleep(POLL_SECONDS)  # until the futures have heard of it
+
+    def resubmit(self) -> None:
+        """Start over."""
+        self.release()
+        time.sleep(POLL_SECONDS)  # until the scheduler has forgotten the keys
+        self._submit()
+
+    def release(self) -> None:
+        """Stop what is still running."""
+        with suppress(RuntimeError):  # the client's event loop has ended
+            for future in (*self._fetched, *self.held, *self._watched):
+                future.release()
 
 
 def _worker(name: str, info: dict[str, Any]) -> Worker:

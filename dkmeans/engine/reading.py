@@ -63,12 +63,17 @@ class SourceBlocks(Blocks):
         if positions is None:
             positions = range(len(self.spans))
             if {worker.name for worker in self.runner.workers()} != self._planned_for:
-                self._pieces = [None if s is None else Pieces(s, self.runner) for s in self._sources]
+                self._pieces = [
+                    None if s is None else Pieces(s, self.runner) for s in self._sources
+                ]
                 self._plan_for(self.spans)  # tasks follow their data, so spread it out anew
         stage, name = Stage(), unique_name("block")
         stage.blocks = {i: self._cached.get(i) for i in positions}
         unread = [i for i, node in stage.blocks.items() if node is None]
-        few = not self.runner.local and min(len(unread), self._plan.n_cached) <= 2 * self._plan.threads
+        few = (
+            not self.runner.local
+            and min(len(unread), self._plan.n_cached) <= 2 * self._plan.threads
+        )
         for i, parts in zip(unread, self._parts(unread, self._pieces, stage), strict=True):
             memo = self._memos.setdefault(i, {}) if self._plan.keeps_memos else None
             extras = DataNode(None, memo), self.needs.memo(len(self.spans[i]))

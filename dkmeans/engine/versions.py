@@ -48,7 +48,7 @@ def check_workers(connection: Connection, names: list[str]) -> set[str]:
 def hold_back_strangers(connection: Connection) -> None:
     """From now on, a worker that joins with another dkmeans says so, and starts a little later.
 
-    That gives a running job the time to notice it before it gets a task. Without dkmeans it would
+    That gives a running job the time to notice it before it starts a task. Without dkmeans it would
     die of that task, unseen. It is not turned away, since the cluster may have other uses.
     """
     installed = _probe()
@@ -57,8 +57,8 @@ def hold_back_strangers(connection: Connection) -> None:
     class VersionCheck(distributed.WorkerPlugin):
         name, idempotent = "dkmeans-version-check", True
 
-        async def setup(self, worker: Any) -> None:
-            if (found := installed()) != ours and worker.status == distributed.Status.init:
+        async def setup(self, worker: Any) -> None:  # noqa: ARG002
+            if (found := installed()) != ours:
                 logging.getLogger("distributed.worker").error(
                     "This worker has %s, but jobs on this cluster run %s.", found, ours
                 )

@@ -3,7 +3,7 @@
 import logging
 import time
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -15,7 +15,7 @@ from dkmeans.estimators.describing import differences, identity
 from dkmeans.estimators.fingerprints import fingerprint
 from dkmeans.io.checkpoints import Entry, Folder, LabelSheet
 from dkmeans.io.dataset import Dataset
-from dkmeans.io.records import DamagedError, digest, from_plain, to_plain
+from dkmeans.io.records import DamagedError, from_plain, to_plain
 from dkmeans.io.storage import Location, is_path, reading, redact
 
 if TYPE_CHECKING:
@@ -30,11 +30,7 @@ _WORK_PER_SAVE = 60  # work in memory goes on for this many times as long as a s
 
 @contextmanager
 def tracking(
-    model: "Estimator",
-    data: Dataset,
-    weights: Source | None,
-    blocks: SourceBlocks,
-    steps: Sequence["Estimator"] = (),
+    model: "Estimator", data: Dataset, weights: Source | None, blocks: SourceBlocks
 ) -> Iterator[Tracker]:
     """A tracker that resumes from the model's checkpoint, if it has one, and saves to it.
 
@@ -47,8 +43,7 @@ def tracking(
     if not is_path(model.checkpoint):
         raise InputError(f"checkpoint must be a path, a URL or None, not {model.checkpoint!r}.")
     location = Location.of(model.checkpoint)
-    bound_to = digest([fingerprint(data, weights, blocks), *map(identity, steps)])
-    store = Checkpoint(Folder(location), model, blocks, bound_to)
+    store = Checkpoint(Folder(location), model, blocks, fingerprint(data, weights, blocks))
     try:
         yield Tracker(store)
     except BaseException:
@@ -170,7 +165,7 @@ class Checkpoint:
             if changed := differences(entry.parameters, self._model):
                 causes[slot] = f"another value of {', '.join(changed)}"
             elif entry.data != self._data:
-                causes[slot] = "other data, weights or preprocessing"
+                causes[slot] = "other data or weights"
         self._drop(causes)
 
     def _settle_seed(self, seed: int) -> None:

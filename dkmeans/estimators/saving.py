@@ -76,7 +76,9 @@ def _view(model: Estimator) -> "xarray.Dataset":
     view, schema = xarray.Dataset(attrs=_attributes(model)), model._fitted.schema
     for name, (variable, dims) in _SHOWN.items():
         values = np.asarray(getattr(model, name, None))
-        if values.ndim == len(dims) and (model._fitted.groups is None or name not in _BEFORE_MERGING):
+        if values.ndim == len(dims) and (
+            model._fitted.groups is None or name not in _BEFORE_MERGING
+        ):
             view[variable] = dims, values
     if "cluster" in view.dims:
         view = view.assign_coords(cluster=np.arange(view.sizes["cluster"]))

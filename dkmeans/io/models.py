@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     import xarray
 
 MODEL = Format("dkmeans-model", 1)
-_ROOT, _RECORDS = "zarr.json", "exact"
+_ROOT, RECORDS = "zarr.json", "exact"
 _RECORD_NAME = re.compile(r"[0-9a-f]{64}\.npz")
 _GROUP = {"zarr_format": 3, "node_type": "group"}
 
@@ -73,11 +73,11 @@ def _record(location: Location, attributes: dict[str, Any]) -> dict[str, Plain]:
     if not _RECORD_NAME.fullmatch(name):
         raise DamagedError("saving it did not finish")
     try:
-        content = read_whole(location / _RECORDS / name)
+        content = read_whole(location / RECORDS / name)
     except FileNotFoundError:
         if (latest := _attributes(location)) and latest != attributes:
             return _record(location, latest)  # it was replaced just now
-        raise DamagedError(f"{_RECORDS}/{name} is absent") from None
+        raise DamagedError(f"{RECORDS}/{name} is absent") from None
     if name != _name_of(content):
         raise DamagedError("it fails its checksum")
     return MODEL.unpack(content, location)
@@ -128,15 +128,15 @@ def _write(
     write_whole(location / _ROOT, json.dumps(interim).encode())
     for member in replaced.intersection(names_in(location)):
         remove(location / member)
-    files[f"{_RECORDS}/{_ROOT}"] = json.dumps(_GROUP).encode()
-    files[f"{_RECORDS}/{name}"] = content
+    files[f"{RECORDS}/{_ROOT}"] = json.dumps(_GROUP).encode()
+    files[f"{RECORDS}/{name}"] = content
     for path, data in files.items():
         write_whole(location / path, data)
     write_whole(location / _ROOT, root)
 
-    for old in names_in(location / _RECORDS):
+    for old in names_in(location / RECORDS):
         if old != name and (_RECORD_NAME.fullmatch(old) or UNFINISHED.fullmatch(old)):
-            remove(location / _RECORDS / old)
+            remove(location / RECORDS / old)
 
 
 def _zarr_files(view: "xarray.Dataset") -> dict[str, bytes]:

@@ -148,7 +148,7 @@ def nudged(values):
         ({}, nudged(X), None, "other data"),
         ({}, X[::-1], None, "other data"),
         ({}, X[:, ::-1], None, "other data"),
-        ({}, X, 1 + X[:, 0] ** 2, "other data, weights"),
+        ({}, X, 1 + X[:, 0] ** 2, "other data or weights"),
     ],
 )
 def test_a_stale_checkpoint_is_named_and_not_used(tmp_path, options, data, weights, cause):
@@ -219,4 +219,6 @@ def test_labels_load_whatever_the_blocks(tmp_path_factory, before, after, shape,
             sheet.verified(41)
         sheet.save(block, labels[block.ids])
     for block in cut_into(after, kept):
-        np.testing.assert_array_equal(sheet.verified(40).load(block), labels[block.ids], strict=True)
+        np.testing.assert_array_equal(
+            sheet.verified(40).load(block), labels[block.ids], strict=True
+        )

@@ -40,9 +40,15 @@ def stored(record):
     return THING.unpack(THING.pack({"record": to_plain(record)}), "here")["record"]
 
 
-@given(hnp.arrays(hnp.floating_dtypes() | hnp.integer_dtypes(), hnp.array_shapes(min_side=0)), st.floats(), st.text())
+@given(
+    hnp.arrays(hnp.floating_dtypes() | hnp.integer_dtypes(), hnp.array_shapes(min_side=0)),
+    st.floats(),
+    st.text(),
+)
 def test_a_record_comes_back_bit_for_bit(array, number, text):
-    record = Whole((Pair(array.T, 2**70), None, Word(text)), (number, Word("b", "loud")), {"a": [1]})
+    record = Whole(
+        (Pair(array.T, 2**70), None, Word(text)), (number, Word("b", "loud")), {"a": [1]}
+    )
     back = from_plain(Whole, stored(record))
     pair = back.parts[0]
     assert (pair.values.dtype, pair.values.shape) == (array.dtype, array.T.shape)
