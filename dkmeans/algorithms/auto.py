@@ -76,10 +76,14 @@ def auto(
         finally:
             sample.release()
 
-    def rescue(coreset: Block, centers: np.ndarray, seed: int) -> np.ndarray | None:
+    def rescue(coreset: Block, centers: np.ndarray, seed: int) -> Estimate | None:
         points = Points.of(coreset, problem, n_clusters)
         swapped = sure_swap(points, centers, seed) if len(points.rows) > 2 * n_clusters else None
-        return None if swapped is None else search(points, swapped, effort, seed, False).centers
+        if swapped is None:
+            return None
+        return _estimate(
+            points.problem.blocks, search(points, swapped, effort, seed, False).centers
+        )
 
     start = problem.tracker.once("search", _Start, begin)
     if start.result:
@@ -131,9 +135,13 @@ def _work_on_sample(
     # A cluster without rows in the sample may well have some in the data, so it stays put.
     inner = replace(stop, max_iter=INNER_ITERATIONS, tol=stop.tol / 10, refills=False)
     centers = best_of(lloyd(on_sample, candidates, inner)).centers
-    [totals] = sample.fold(partial_totals, [(0, Codebook(centers))], merge=pairwise)
-    times = problem.survey.n_rows / sample.n_rows
-    return _Start(Estimate(centers, totals.sse * times, totals.sums.masses * times))
+    return _Start(_estimate(sample, centers, problem.survey.n_rows / sample.n_rows))
+
+
+def _estimate(blocks: Blocks, centers: np.ndarray, times: float = 1) -> Estimate:
+    """What the centres give on rows that stand for `times` their weight."""
+    [totals] = blocks.fold(partial_totals, [(0, Codebook(centers))], merge=pairwise)
+    return Estimate(centers, totals.sse * times, totals.sums.masses * times)
 
 
 def coreset_of(sample: Blocks, size: int, seed: int) -> Block:

@@ -24,9 +24,6 @@ from dkmeans.kernels.hashing import stream
 from dkmeans.kernels.nearest import batches, nearest
 from dkmeans.kernels.sums import combine, sums_by_label
 
-# Given a coreset, the centres that it was drawn under and a seed: better centres, or None.
-Rescue = Callable[[Block, np.ndarray, int], np.ndarray | None]
-
 INNER_ITERATIONS = 300
 _TRUSTED_RANK = 32  # below this rank in the preview, a quantile is too noisy to use
 
@@ -38,6 +35,10 @@ class Estimate:
     centers: np.ndarray
     sse: float
     masses: np.ndarray  # (k,): the weight of each cluster
+
+
+# Given a coreset, the best centres so far and a seed: centres that may be better, or None.
+Rescue = Callable[[Block, np.ndarray, int], Estimate | None]
 
 
 @dataclass(frozen=True)
@@ -148,7 +149,7 @@ class Bands:
         if self.rescue and read.coreset and updates + 2 <= stop.max_iter:
             proposal = self.rescue(read.coreset.points(), best.centers, seed)
             if proposal is not None:
-                return Refinement(Estimate(proposal, best.sse, masses), state.history, best)
+                return Refinement(proposal, state.history, fallback=best)
         if settled:
             return finish("fixed-point" if fixed else "tol")
         return replace(state, next=best, fallback=None)

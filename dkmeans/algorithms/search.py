@@ -68,7 +68,7 @@ def search(
     if not effort or not 1 < k < n or not best.sizes.all():
         return best
     swaps = whole and 8 * sweep_work(n, k, d) < effort * _SWAP_WORK
-    best = _breathe(points, best, min(effort, 1) if swaps else effort, seed)
+    best = _breathe(points, best, min(effort, 1) if swaps else effort, seed, whole)
     if swaps and best.sizes.all():
         labels = nearest(points.rows, Codebook(best.centers)).labels
         budget = round(effort * _TRIALS * (k + 4)), effort * _SWAP_WORK
@@ -89,14 +89,15 @@ def sure_swap(points: Points, centers: np.ndarray, seed: int) -> np.ndarray | No
     candidates = points.rows[drawn].astype(np.float64)
     falls = errors[:, None] - all_squared_distances(points.rows, candidates)
     gains = np.einsum("i,ij->j", points.weights, np.maximum(falls, 0, out=falls))
-    if not gains.max() > utilities.min():
+    noise = 4 * cumulative[-1] / len(errors)  # one drawn row can stand for half as much error
+    if not gains.max() > utilities.min() + noise:
         return None
     centers = centers.copy()
     centers[utilities.argmin()] = candidates[gains.argmax()]
     return centers
 
 
-def _breathe(points: Points, best: Clustering, effort: float, seed: int) -> Clustering:
+def _breathe(points: Points, best: Clustering, effort: float, seed: int, whole: bool) -> Clustering:
     k = len(best.centers)
     deepest = min(k, len(points.rows) - k, max(4, k // 8))
     depth, rounds, passes, breath = deepest, effort, 0, 0
@@ -105,7 +106,9 @@ def _breathe(points: Points, best: Clustering, effort: float, seed: int) -> Clus
         more = points.settle(inhale(points, best.centers, depth, stream(seed, breath)), _INHALE)
         found = points.settle(_exhale(points, more.centers, k))
         passes += len(more.history) + len(found.history)
-        gained = found.objective < best.objective * (1 - _SETTLE.tol)
+        # On a coreset, any centre can gain about one row's error by fitting the draw.
+        worthwhile = max(_SETTLE.tol, 0 if whole else depth / len(points.rows))
+        gained = found.objective < best.objective * (1 - worthwhile)
         best = best_of([best, found])
         if not gained:  # breathe more shallowly, and at last start over
             depth, rounds = (depth // 2, rounds) if depth > 1 else (deepest, rounds - 1)
