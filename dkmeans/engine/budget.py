@@ -20,6 +20,7 @@ _SENT_BLOCK_BYTES = 8 << 20  # Dask warns of a graph over 10 MB
 _SMALLEST_BLOCK_BYTES = 1 << 16
 _TASK_OPERATIONS = 2e7  # about half a millisecond; less is not worth a task of its own
 _BLOCKS_PER_THREAD = 3
+_AMPLE_ROWS = 8192  # a block's k x d sums cost as much as searching some hundreds of rows
 _CACHE_SHARE = 0.85  # the rest is left to the allocator's fragmentation
 
 
@@ -77,7 +78,7 @@ def rows_per_block(n_rows: int, row_bytes: int, row_operations: int, threads: in
     """A block length that keeps all threads busy with tasks worth their overhead."""
     worthwhile = int(n_rows * (row_operations + 200) / _TASK_OPERATIONS)
     rounds = max(
-        min(_BLOCKS_PER_THREAD, worthwhile // threads),
+        min(_BLOCKS_PER_THREAD, worthwhile // threads, n_rows // (threads * _AMPLE_ROWS)),
         n_rows * row_bytes // (_BLOCK_BYTES * threads) + 1,
     )
     count = threads * rounds if worthwhile >= threads else ceil(n_rows * row_bytes / _BLOCK_BYTES)
