@@ -58,10 +58,10 @@ def is_number(kind: pa.DataType) -> bool:
 
 
 def unwrapped(values: pa.Array | pa.ChunkedArray) -> pa.Array:
-    """One array, without a dictionary or an extension type around its values."""
+    """One array, without a dictionary or a tensor type around its values."""
     if isinstance(values, pa.ChunkedArray):
         values = values.chunk(0) if values.num_chunks == 1 else values.combine_chunks()
-    if isinstance(values, pa.ExtensionArray):
+    if isinstance(values, pa.ExtensionArray) and is_list(values.storage.type):
         return values.storage
     return values.dictionary_decode() if isinstance(values, pa.DictionaryArray) else values
 
@@ -85,7 +85,8 @@ def describe_typed(name: str, sample: pa.Array | pa.ChunkedArray) -> Column:
     column = describe_text(name, values, Spelling())
     if column.left_out is None and column.form != "boolean":
         doubt = "holds numbers as text, so it is left out. To use it, name it in"
-        return replace(column, left_out="text", doubt=f"{doubt} columns (--columns)")
+        reason = "lists as text" if column.form == "list" else "numbers as text"
+        return replace(column, left_out=reason, doubt=f"{doubt} columns (--columns)")
     return replace(column, left_out="text")
 
 
@@ -98,7 +99,7 @@ def describe_text(name: str, sample: pa.Array, spelling: Spelling) -> Column:
     if stray.any():  # a column with the other decimal mark is a mistake to report, not text
         stray = stray & ~spelling.other.is_plain(cells)
     if stray.mean() <= 0.5:
-        return Column(name, doubt=_counting(name, numbers) or _coded(cells))
+        return describe_numbers(name, numbers, zero_padded(cells))
     if read_booleans(cells, spelling)[1].mean() < 0.5:
         return Column(name, "boolean")
     if flags(pc.match_substring_regex(cells, _LIST)).mean() >= 0.5:
@@ -111,6 +112,17 @@ def describe_text(name: str, sample: pa.Array, spelling: Spelling) -> Column:
             "that marks a missing value, give it as nodata (--nodata)"
         )
     return Column(name, left_out="text", doubt=doubt)
+
+
+def describe_numbers(name: str, numbers: np.ndarray, padded: np.ndarray) -> Column:
+    """A text column that holds these numbers. `padded` tells which have leading zeros."""
+    coded = _taken_but("has leading zeros, as codes do") if padded.any() else None
+    return Column(name, doubt=_counting(name, numbers[~np.isnan(numbers)]) or coded)
+
+
+def zero_padded(cells: pa.Array) -> np.ndarray:
+    """Which cells are whole numbers with leading zeros."""
+    return flags(pc.match_substring_regex(cells, "^0[0-9]{2,}$"))
 
 
 def _describe_lists(name: str, lists: pa.Array, *, single: bool) -> Column:
@@ -130,7 +142,7 @@ def _is_single(kind: pa.DataType) -> bool:
     return kind == pa.float32() or kind.bit_width <= 16
 
 
-def counts_rows(numbers: np.ndarray) -> bool:
+def _counts_rows(numbers: np.ndarray) -> bool:
     """Whether whole numbers nearly always rise by one from row to row."""
     return len(numbers) > 1 and _whole(numbers) and (np.diff(numbers) == 1).mean() >= 0.9
 
@@ -144,16 +156,11 @@ def _counting(name: str, numbers: np.ndarray) -> str | None:
     named = bool(_IDENTIFIER.search(name) or _NAMELESS.fullmatch(name))
     if len(numbers) < (3 if named else 10) or not _whole(numbers):
         return None
-    if counts_rows(numbers):
+    if _counts_rows(numbers):
         return _taken_but("looks like a row number")
     if named and len(np.unique(numbers)) == len(numbers):
         return _taken_but("looks like a row number or an identifier")
     return None
-
-
-def _coded(cells: pa.Array) -> str | None:
-    padded = flags(pc.match_substring_regex(cells, "^0[0-9]{2,}$")).any()
-    return _taken_but("has leading zeros, as codes do") if padded else None
 
 
 def _taken_but(sign: str) -> str:

@@ -15,6 +15,7 @@ from dask.task_spec import Task, TaskRef
 from dkmeans.engine.runner import Graph, current_runner, unique_name
 from dkmeans.engine.source import Source
 from dkmeans.errors import InputError
+from dkmeans.io.dataset import check_shape
 from dkmeans.io.options import Options
 from dkmeans.io.tables.columns import SAMPLE_ROWS, Column, describe_typed, distinct, quoted
 from dkmeans.io.tables.conversion import Conversion, Features
@@ -124,6 +125,7 @@ def _with_text_names(frame: Any) -> Any:
 
 
 def _describe(frame: pd.DataFrame) -> dict[str, Column]:
+    check_shape((1, len(frame.columns)), "the dataframe")
     columns = {name: _describe_series(name, series) for name, series in frame.items()}
     for level in frame.index.names:
         if isinstance(level, str) and level not in columns:
@@ -141,7 +143,10 @@ def _describe_series(name: str, series: pd.Series) -> Column:
     column = describe_typed(name, _array(sample))
     if series.dtype != object or column.form == "list":
         return column
-    if column.left_out == "text" and sample.dropna().map(pd.api.types.is_number).mean() >= 0.5:
+    if (
+        column.left_out in ("text", "numbers as text")
+        and sample.dropna().map(pd.api.types.is_number).mean() >= 0.5
+    ):
         return Column(name)  # numbers and a stray word
     return replace(column, single=False)  # objects further down may be of other types
 
@@ -156,6 +161,8 @@ def _to_arrow(frame: pd.DataFrame, names: Sequence[str]) -> pa.Table:
 def _array(values: pd.Series | pd.Index) -> pa.Array:
     if isinstance(values.dtype, pd.SparseDtype):
         values = pd.Series(np.asarray(values))
+    if isinstance(kind := values.dtype, np.dtype) and kind.kind in "iuf":  # as Arrow knows them
+        values = values.astype(np.float64 if kind.itemsize > 8 else kind.newbyteorder("="))
     try:
         return pa.array(values, from_pandas=True)
     except (pa.ArrowException, OverflowError):  # objects of several types

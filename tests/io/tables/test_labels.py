@@ -51,7 +51,7 @@ def test_the_frozen_sample_opens_and_a_newer_one_is_refused(pytestconfig, tmp_pa
 
 def test_text_in_csv_stays_text_in_a_spreadsheet(tmp_path, values):
     notes = ["=1+1", "@SUM(A1)", "-2+3", " +x", "\t=1", "-1.5", "007", 'é,"\nb']
-    data = open_data(pd.DataFrame({"=note": notes, "x": -0.5}))
+    data = open_data(pd.DataFrame({"=note": notes, "x": -0.5}), columns=["x"])
     write_labels(data, np.arange(8), Location.of(path := tmp_path / "l.csv"), keep=["=note", "x"])
     assert path.read_bytes().startswith(b"\xef\xbb\xbf")
     with open(path, encoding="utf-8-sig", newline="") as file:

@@ -140,13 +140,15 @@ def test_pandas_types(values):
             "money": [Decimal("0.07"), Decimal("1234567.89")],
             "half": np.float16([0.5, 1]),
             "sparse": pd.arrays.SparseArray([0.0, 3]),
+            "big-endian": np.array([4, 5], ">f8"),
+            "month": pd.period_range("2024-01", periods=2, freq="M"),
             "category": pd.Categorical([1, 2]),
             "zip": ["01234", "98765"],
         }
     )
     with pytest.warns(UserWarning, match='"zip" holds numbers as text'):
         rows = values(open_data(frame))
-    assert_array_equal(rows, [[1, 2, 0.07, 0.5, 0], [NAN, 2.5, 1234567.89, 1, 3]])
+    assert_array_equal(rows, [[1, 2, 0.07, 0.5, 0, 4], [NAN, 2.5, 1234567.89, 1, 3, 5]])
     assert_array_equal(
         values(open_data(frame, columns=["zip", "category"])), [[1234, 1], [98765, 2]]
     )

@@ -134,25 +134,39 @@ def _numbered_names(record: Record, cells: _Cells, first: int) -> bool:
     """Whether the first row is names such as 0, 1, 2 or years. An error if nobody can tell."""
     columns = np.flatnonzero(cells.numbers[first])
     row, body = cells.values[first, columns], cells.values[first + 1 :, columns]
-    if len(row) < 2 or not len(body) or not all(record.cells[j].isdecimal() for j in columns):
+    if len(row) < 2 or not len(body) or not np.isfinite(row).all():
         return False
-    steps = np.diff(row)
-    even = steps[0] > 0 and (steps == steps[0]).all()
-    if not even or (np.diff(body) == steps[0]).all(axis=1).any():
-        return False
-    years = row[0] in _YEARS and row[-1] in _YEARS
-    if years and np.nanmax(np.abs(body - 2000), initial=0) > 1000:
+    whole = all(record.cells[j].isdecimal() for j in columns)
+    verdict = _counted_names(row, body) if whole else False
+    if verdict is None or (not verdict and _is_scale(row, body)):
+        raise LineError(
+            record.line,
+            f"the numbers {row[0]:g}, {row[1]:g}, ... may be column names or the first row of "
+            f"data. Say which with --header {record.line} or --header none.",
+        )
+    return verdict
+
+
+def _counted_names(row: np.ndarray, body: np.ndarray) -> bool | None:
+    """Whether whole numbers are names that rise in equal steps; None if they may be."""
+    step = row[1] - row[0]
+    with np.errstate(invalid="ignore"):
+        if step <= 0 or (np.diff(row) != step).any() or (np.diff(body) == step).all(axis=1).any():
+            return False
+    years = int(row[0]) in _YEARS and int(row[-1]) in _YEARS
+    if years and (np.abs(body - 2000) > 1000).any():
         return True
     fractions = (body != np.floor(body))[np.isfinite(body)].any()
-    if fractions and steps[0] == 1 and (row[0] == 0 or (row[0] == 1 and len(row) > 4)):
+    if fractions and step == 1 and (row[0] == 0 or (row[0] == 1 and len(row) > 4)):
         return not _is_plain_row(body, row)
-    if len(row) < 5 and not (years or (len(row) > 2 and row[0] == 0 and steps[0] == 1)):
-        return False
-    raise LineError(
-        record.line,
-        f"the numbers {row[0]:g}, {row[1]:g}, ... may be column names or the first row of data. "
-        f"Say which with --header {record.line} or --header none.",
-    )
+    return None if len(row) > 4 or years or row[:3].tolist() == [0, 1, 2] else False
+
+
+def _is_scale(row: np.ndarray, body: np.ndarray) -> bool:
+    """Whether a row is sorted and dwarfs the rest, as the wavelengths above spectra do."""
+    steps = np.diff(row)
+    in_order = (steps > 0).all() or (steps < 0).all()
+    return bool(len(row) > 4 and in_order and not (2 * np.abs(body) >= np.abs(row)).any())
 
 
 def _is_plain_row(body: np.ndarray, row: np.ndarray) -> bool:

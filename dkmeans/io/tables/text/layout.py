@@ -9,9 +9,18 @@ from itertools import islice
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from dkmeans.errors import InputError
-from dkmeans.io.tables.columns import SAMPLE_ROWS, Column, describe_text, distinct, quoted
+from dkmeans.io.tables.columns import (
+    SAMPLE_ROWS,
+    Column,
+    describe_numbers,
+    describe_text,
+    distinct,
+    quoted,
+    zero_padded,
+)
 from dkmeans.io.tables.options import NO_HEADER, TextOptions
 from dkmeans.io.tables.spelling import Spelling, flags
 from dkmeans.io.tables.text.decoding import LONGEST_LINE, TextFile
@@ -154,8 +163,8 @@ def _check_not_one_column(records: list[Record], options: TextOptions) -> None:
     if pair and all(re.fullmatch(r"-?\d+(,\d+)?", ",".join(row.cells)) for row in body):
         raise LineError(
             pair.line,
-            f"{quoted(','.join(pair.cells))} may be one number or two, and the first row has one cell. "
-            'Say which with --decimal "," or --delimiter ",".',
+            f"{quoted(','.join(pair.cells))} may be one number or two, and the first row has one "
+            'cell. Say which with --decimal "," or --delimiter ",".',
         )
 
 
@@ -171,10 +180,14 @@ def _describe(
     spelling, shape = Spelling(decimal or ".", nodata), (width, len(rows))
     values, stray = (found.reshape(shape) for found in spelling.read(cells))
     plain = spelling.is_plain(cells) | flags(spelling.present(cells).is_null())
+    padded = zero_padded(cells).reshape(shape)
     names = distinct(name or f"Unnamed: {j}" for j, name in enumerate(given))
     columns = []
     for j, name in enumerate(names):
-        column = describe_text(name, cells.slice(j * len(rows), len(rows)), spelling)
+        if stray[j].any() or np.isnan(values[j]).all():
+            column = describe_text(name, cells.slice(j * len(rows), len(rows)), spelling)
+        else:  # the same answer, much sooner for wide files
+            column = describe_numbers(name, values[j], padded[j])
         if j == 0 and top.names and not given[0] and _is_index(values[0]):
             doubt = "has no name and looks like a row number, so it is left out"
             column = Column(name, left_out="row numbers", doubt=doubt)
@@ -219,7 +232,9 @@ def _find_decimal(
     words = (not_point & not_comma).reshape(-1, len(rows)).mean(axis=1) > 0.5
     counts = np.repeat(~words, len(rows))
     points = np.count_nonzero(counts & not_comma & ~not_point)
-    commas = np.count_nonzero(counts & not_point & ~not_comma)
+    # "192.168.100.200" is no evidence, unless the delimiter already hints at decimal commas.
+    telling = flags(pc.match_substring(cells, ",")) | (delimiter == ";")
+    commas = np.count_nonzero(counts & telling & not_point & ~not_comma)
     if points or commas:
         return "," if commas > points else "."
     for at in np.flatnonzero(counts & (np.abs(point) != np.abs(comma)) & ~np.isnan(point)):

@@ -61,7 +61,7 @@ def _cell_pattern(delimiter: str) -> re.Pattern[str]:
 @cache
 def _records_pattern(delimiter: str) -> re.Pattern[bytes]:
     cell, gap = _syntax(delimiter)
-    cell = re.sub(r"\((?!\?)", "(?:", cell) if delimiter != "(" else cell
+    cell = re.sub(r"(?<!\\)\((?!\?)", "(?:", cell)  # nothing needs to be captured here
     return re.compile(rf"(?:{cell}(?:{gap}{cell})*+(?:\r\n?|\n))*+".encode())
 
 

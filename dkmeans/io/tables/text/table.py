@@ -127,37 +127,36 @@ class TextTable(Table):
 
     def convert(self, conversion: Conversion, options: Options) -> Source:
         if isinstance(conversion, Features):
-            return retrying(self._stage_either_way, conversion, options)
+            staged = retrying(self._stage_features, conversion, options)
+            return StagedRows(staged.parts, staged.lengths, conversion.row_shape, conversion.dtype)
         if self._side is None or not set(conversion.names) <= set(self._side.names):
-            retrying(self._stage, None, conversion.names, options)
-        assert self._side is not None
+            self._side = retrying(self._stage, None, conversion.names, options)
         return ConvertedRows(self._side, conversion)
 
-    def _stage_either_way(self, features: Features, options: Options) -> StagedRows | None:
-        beside = [name for given in options.exclude if (name := find_name(given, self.columns))]
+    def _stage_features(self, features: Features, options: Options) -> StagedColumns:
+        found = (find_name(name, self.columns) for name in options.exclude)
+        beside = list(dict.fromkeys(name for name in found if name is not None))
         try:
-            return self._stage(features, beside, options)
+            staged = self._stage(features, beside, options)
         except _WrongDecimalError:
             self._text = replace(self._text, decimal=",")
             self._detect()
-            return self._stage(features, beside, options)
+            staged = self._stage(features, beside, options)
+        if beside:
+            self._side = staged
+        return staged
 
     def _stage(
         self, features: Features | None, beside: Sequence[str], options: Options
-    ) -> StagedRows | None:
-        """The one pass over the text. Columns `beside` the features are stored as text."""
+    ) -> StagedColumns:
+        """The one pass over the text: features are stored as rows, the columns `beside` as text."""
         parts = Parts(options)
         log.info("Parsing %s into %s.", self.description, parts.scratch.location)
         emit(StageStarted("parsing"))
         step = partial(self._stage_one, features, beside, parts)
         self._origins = list(self._each(step, options.memory_limit))
         pa.default_memory_pool().release_unused()
-        lengths = tuple(origin.n_rows for origin in self._origins)
-        if beside:
-            self._side = StagedColumns(parts, lengths, tuple(beside))
-        if features is None:
-            return None
-        return StagedRows(parts, lengths, features.row_shape, features.dtype)
+        return StagedColumns(parts, tuple(origin.n_rows for origin in self._origins), tuple(beside))
 
     def _stage_one(
         self,
@@ -191,7 +190,8 @@ class TextTable(Table):
         message = f"{segment.location}, line {line}: {error.problem}"
         if isinstance(error, OtherDecimalError) and layout.decimal_is_open:
             return _WrongDecimalError(message)
-        if error.row < 3 and segment.line == layout.first_line and self._text.header is None:
+        unsure = self._text.header is None and (not layout.named or len(layout.columns) == 1)
+        if unsure and error.row < 3 and segment.line == layout.first_line:
             message += f" If this line holds the column names, say --header {line}."
         return InputError(message)
 
