@@ -2,6 +2,7 @@
 
 import json
 import os
+import signal
 import subprocess
 import sys
 import threading
@@ -75,7 +76,7 @@ def wait_until(condition: Callable[[], Any], what: str) -> None:
 class Try:
     """One process of a job, and what it has logged."""
 
-    def __init__(self, process: subprocess.Popen[str]) -> None:
+    def __init__(self, process: Any) -> None:
         self.process, self.stages, self._lines = process, set(), []
         self._reader = threading.Thread(target=self._read, daemon=True)
         self._reader.start()
@@ -95,7 +96,7 @@ class Try:
         return self.process.returncode
 
     def _read(self) -> None:
-        with self.process.stdout or open(os.devnull) as lines:
+        with self.process.stdout as lines:
             for line in lines:
                 self._lines.append(line)
                 if line.startswith('{"time"'):
@@ -161,6 +162,7 @@ def rigged(folder: Path, size: float) -> Iterator[Rig]:
     rows = rng.normal(0, 3, (9, 2))[rng.integers(9, size=n_rows)] + rng.normal(size=(n_rows, 2))
     store = Store()
     rig = Rig(folder, store, rows.astype(np.float32))
+    before = signal.signal(signal.SIGTERM, signal.default_int_handler)  # leave no process behind
     try:
         rig.mend()
         zarr.create_array(
@@ -174,3 +176,4 @@ def rigged(folder: Path, size: float) -> Iterator[Rig]:
     finally:
         rig.close()
         store.close()
+        signal.signal(signal.SIGTERM, before)

@@ -88,7 +88,7 @@ class Tracker:
         return record
 
     def iterate(self, stage: str, state: S, advance: Callable[[S], S]) -> S:
-        """Advance `state`, or the saved one, until it is done. Keep the first state cheap to make."""
+        """Advance `state`, or the saved one, until it is done. Keep `state` cheap to make."""
         slot, store = self._begin(stage)
         if store:
             state = store.restore(slot, type(state)) or state

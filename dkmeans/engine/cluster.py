@@ -83,7 +83,7 @@ class Cluster:
         return values, work.held
 
     def _see_through(self, work: "_Work") -> list[Any]:
-        """The fetched values, also if Dask gives up on the way. A task's error is raised as it is."""
+        """The fetched values, also if Dask gives up on the way. Raises a task's own error."""
 
         def meanwhile() -> None:
             self._count_workers()

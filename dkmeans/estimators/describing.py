@@ -85,7 +85,7 @@ def differences(stored: dict[str, Any], model: "Estimator") -> list[str]:
 
 
 def digest(model: "Estimator") -> str:
-    """A checksum of what a fitted model computes. How long the fit took to get there is left out."""
+    """A checksum of what a fitted model computes. The passes that it took are left out."""
     fitted = replace(model._fitted, n_passes=0)
     return records.digest([identity(model), to_plain(fitted, _outline)])
 

@@ -135,7 +135,7 @@ class Checkpoint:
         self._cost = self._saved_at - started
 
     def tidy(self, *in_use: str) -> None:
-        """Delete the sheets that no entry names. A task that is repeated may load those `in_use`."""
+        """Delete the sheets that no entry names. A repeated task may load those `in_use`."""
         self._folder.tidy({*self._sheets.values(), *in_use})
 
     def _is_due(self, n_files: int) -> bool:

@@ -26,6 +26,7 @@ TOO_LITTLE = "7MB"  # to cache LARGE
 MODELS = {
     "lloyd": KMeans(4, algorithm="lloyd", max_iter=3, init_max_iter=2, n_init=2, standardize=True),
     "auto": KMeans(4, working_set="256kB", max_iter=3, effort=0.1),
+    "hartigan": KMeans(4, algorithm="hartigan", init="random", max_iter=2),
 }
 
 
@@ -84,12 +85,15 @@ def test_a_kill_after_any_step_costs_at_most_one_read(tmp_path, rows_read, name)
         model.fit(source)  # no seed: the checkpoint has to remember it
     total, labels = sum(rows_read), np.asarray(model.labels_)
     assert len(snapshots) >= 3
+    model.labels_ = labels
+    # Another memory limit cuts the rows into other blocks.
+    spare = shutil.copytree(list(snapshots.values())[-2], tmp_path / "spare")
+    assert_same(clone(model).set_params(checkpoint=spare, memory_limit="1GB").fit(source), model)
     for done, folder in snapshots.items():
         rows_read.clear()
-        again = clone(model).set_params(checkpoint=folder, memory_limit="6MB").fit(source)
+        again = clone(model).set_params(checkpoint=folder).fit(source)
         assert done + sum(rows_read) <= total + len(LARGE)
         assert again._resumed
-        model.labels_ = labels
         assert_same(again, model)
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from dkmeans import InputError, KMeans, load
+from dkmeans import InputError, KMeans, load, open_data
 from dkmeans.estimators.describing import describe
 from dkmeans.io import models
 from dkmeans.io.storage import Location
@@ -162,3 +162,14 @@ def test_what_this_version_does_not_know_is_refused(tmp_path, change, message):
     models.write_model(Location.of(tmp_path / "m"), record, xr.Dataset(), overwrite=False)
     with pytest.raises(InputError, match=message):
         load(tmp_path / "m")
+
+
+def test_a_cubes_coordinates_are_shown_unless_their_name_is_taken(tmp_path):
+    days = pd.date_range("2020-01-01", periods=3)
+    for dim in "time", "history":
+        cube = xr.DataArray(X.reshape(20, 15, 3), {dim: days}, ("y", "x", dim), "heat")
+        model = fitted(data=open_data(cube, feature_dims=[dim]))
+        model.save(tmp_path / dim)
+        xr.testing.assert_equal(load(tmp_path / dim).predict(cube), model.labels_)
+    np.testing.assert_array_equal(xr.open_zarr(tmp_path / "time").centers.time, days)
+    np.testing.assert_array_equal(xr.open_zarr(tmp_path / "history").history, model.history_)

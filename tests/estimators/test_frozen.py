@@ -1,0 +1,65 @@
+"""Files that version 0.1 wrote. Every later version must open them: never write them anew."""
+
+import shutil
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from sklearn.base import clone
+
+from dkmeans import GaussianMixture, KMeans, KMedians, KMedoids, MiniBatchKMeans, load
+from dkmeans.events import StageStarted, listen
+from tests.oracles import brute_labels
+
+FROZEN = Path(__file__).parents[1] / "frozen"
+# No random generator, whose stream a later NumPy may change.
+ROWS = np.arange(400)[:, None] ** [2, 3] % [101, 103] / 8.0
+WEIGHTS = 1.0 + np.arange(400) % 3
+_SHORT = {"max_iter": 3, "tol": 0}
+# Each was fitted without a seed, and cut off after the first step of its last stage.
+INTERRUPTED = {
+    "auto": KMeans(4, working_set="8kB", **_SHORT),
+    "lloyd": KMeans(4, algorithm="lloyd", **_SHORT),
+    "hartigan": KMeans(4, algorithm="hartigan", init="k-means++", **_SHORT),
+    "minibatch": MiniBatchKMeans(4, batch_size=64, **_SHORT),
+    "kmedians": KMedians(4, **_SHORT),
+    "kmedoids": KMedoids(4, **_SHORT),
+    "gmm": GaussianMixture(4, **_SHORT),
+}
+
+
+def test_the_first_model_loads():
+    """Fitted on the rows (0, 0), (0, 2), (10, 100) and (10, 102), standardised."""
+    model = load(FROZEN / "model-1.zarr")
+    np.testing.assert_allclose(model.cluster_centers_, [[0, 1], [10, 101]], atol=1e-12)
+    assert model.inertia_ == pytest.approx(4 / 2501)
+    assert model.cluster_sizes_.tolist() == [2, 2]
+    # Unscaled, each of these rows would be nearer to the other centre.
+    rows = pd.DataFrame({"height": [40, 60], "width": [10, 0]})
+    assert model.predict(rows).tolist() == [1, 0]
+    view = xr.open_zarr(FROZEN / "model-1.zarr")
+    np.testing.assert_allclose(view.centers.sel(feature="height"), [1, 101])
+
+
+@pytest.mark.parametrize("name", INTERRUPTED)
+def test_the_first_checkpoints_resume(tmp_path, name):
+    shutil.unpack_archive(FROZEN / "checkpoints-1.zip", tmp_path)
+    model = clone(INTERRUPTED[name]).set_params(checkpoint=tmp_path / name)
+    saved = {file.name.split(".")[0].rpartition("-")[0] for file in model.checkpoint.glob("*.npz")}
+    begun = set()
+    with (
+        warnings.catch_warnings(),
+        listen(lambda event: isinstance(event, StageStarted) and begun.add(event.stage)),
+    ):
+        warnings.filterwarnings("error", "The checkpoint")
+        warnings.filterwarnings("ignore", ".*not converged")
+        model.fit(ROWS, sample_weight=WEIGHTS)
+    assert model._resumed
+    assert saved <= begun, "a stage was renamed, so its record is no longer found"
+    before = np.loadtxt(tmp_path / f"{name}-history.txt", ndmin=1)
+    np.testing.assert_array_equal(model.history_[: len(before)], before)
+    if isinstance(model, KMeans):
+        np.testing.assert_array_equal(model.labels_, brute_labels(ROWS, model.cluster_centers_))
