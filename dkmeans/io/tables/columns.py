@@ -16,6 +16,8 @@ SAMPLE_ROWS = 1000
 EMPTY = "empty"  # so far
 PARTITION_KEY = "a partition key"
 _IDENTIFIER = re.compile(r"(?i:(^|[\W_])(id|idx|index|key|row|no|nr|number)\.?$)|[a-z](Id|ID)$")
+_DATE = re.compile(r"(?i)(^|[\W_])(date|datum|datetime|timestamp)($|[\W_])")
+_SERIAL_OF_1950 = 18264  # as spreadsheets count days; 20240131 and Unix times are larger still
 _NAMELESS = re.compile(r"Unnamed: \d+")
 _LIST = r"^[\[{][-+0-9.eE,\s]*[0-9][-+0-9.eE,\s]*[\]}]$"
 
@@ -116,8 +118,12 @@ def describe_text(name: str, sample: pa.Array, spelling: Spelling) -> Column:
 
 def describe_numbers(name: str, numbers: np.ndarray, padded: np.ndarray) -> Column:
     """A text column that holds these numbers. `padded` tells which have leading zeros."""
-    coded = _taken_but("has leading zeros, as codes do") if padded.any() else None
-    return Column(name, doubt=_counting(name, numbers[~np.isnan(numbers)]) or coded)
+    numbers, doubt = numbers[~np.isnan(numbers)], None
+    if padded.any():
+        doubt = _taken_but("has leading zeros, as codes do")
+    elif _DATE.search(name) and len(numbers) and (numbers > _SERIAL_OF_1950).all():
+        doubt = _taken_but("looks like dates written as numbers")
+    return Column(name, doubt=_counting(name, numbers) or doubt)
 
 
 def zero_padded(cells: pa.Array) -> np.ndarray:

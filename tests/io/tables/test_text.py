@@ -172,6 +172,12 @@ def test_addresses_do_not_set_the_decimal_mark(opened):
     assert opened("ip,x\n192.168.100.200,1\n192.168.100.201,2\n").schema.names == ("x",)
 
 
+@pytest.mark.parametrize(("name", "value"), [("zip", "01234"), ("Order date", "45322")])
+def test_codes_and_serial_dates_are_taken_with_a_warning(name, value, opened, values):
+    with pytest.warns(UserWarning, match=f'"{name}" .* yet is clustered'):
+        assert_array_equal(values(opened(f"{name},x\n{value},2\n")), [[int(value), 2]])
+
+
 def test_a_company_called_total_is_data(opened, values):
     assert_array_equal(values(opened("n,x\nShell,5\nBP,4\nTotal,3\n")), [[5], [4], [3]])
 
