@@ -88,7 +88,7 @@ def load(name: str, work: Path, size: float = 1, dtype: str = "float32") -> Work
     make, k = WORKLOADS[name]
     path = work / f"{name}.npy"
     if not path.exists():
-        with _building(path) as draft:
+        with building(path) as draft:
             np.save(draft, make().astype(np.float32, copy=False))
     rows = np.load(path, mmap_mode="r")
     return Workload(name, np.array(rows[: max(2 * k, round(size * len(rows)))], dtype), k)
@@ -99,7 +99,7 @@ def store(work: Path, size: float = 1, chunks: int = STORE_CHUNKS) -> Path:
     n_rows = round(size * STORE_ROWS)
     path = work / f"store-{n_rows}-rows-{chunks}-chunks.zarr"
     if not path.exists():
-        with _building(path) as draft:
+        with building(path) as draft:
             _write_store(draft, n_rows, ceil(n_rows / chunks))
     return path
 
@@ -126,7 +126,7 @@ def _write_store(path: Path, n_rows: int, chunk_rows: int) -> None:
 
 
 @contextmanager
-def _building(path: Path) -> Iterator[Path]:
+def building(path: Path) -> Iterator[Path]:
     """A place to write that becomes `path` only once it is complete."""
     folder = path.with_name(f"{path.name}.partial")
     shutil.rmtree(folder, ignore_errors=True)

@@ -16,7 +16,7 @@ most_restarts=5
 private=$(mktemp -d "$PWD/.dask-XXXXXX")
 
 # Last started, first stopped: workers leave promptly only while their scheduler lives.
-trap 'for pid in $(jobs -pr | tac); do kill "$pid" && wait "$pid" || true; done
+trap 'for job in $(jobs -pr | tac); do kill "$job" && wait "$job" || true; done
       rm -rf "$private"' EXIT
 
 # A scheduler runs any code that it is sent, so only holders of this job's key may connect.
