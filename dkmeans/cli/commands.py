@@ -9,7 +9,7 @@ from dkmeans import __version__
 from dkmeans.cli import options as table
 from dkmeans.cli.config import read_config
 from dkmeans.cli.logs import Logs
-from dkmeans.cli.options import Group, Option
+from dkmeans.cli.options import Group, Option, Settings
 
 _ARGUMENTS = {"run": ("RUN", 1), "inputs": ("INPUT...", -1), "output": ("OUT", 1)}
 
@@ -37,13 +37,22 @@ class _Command(click.Command):
         from dkmeans.cli.printing import print_summary
         from dkmeans.cli.progress import showing_progress
 
-        settings = {name: value for name, value in ctx.params.items() if value is not None}
+        settings = _given(ctx)
         logs: Logs = ctx.obj
         logs.conceal(settings.get("storage_options", {}))
         with showing_progress(as_json=logs.as_json, verbose=settings.get("verbose", False)):
             module = import_module(f"dkmeans.cli.{str(self.name).replace('-', '_')}")
             summary = module.execute(settings)
         print_summary(summary, as_json=settings.get("json", False))
+
+
+def _given(context: click.Context) -> Settings:
+    settings = {name: value for name, value in context.params.items() if value is not None}
+    typed = click.core.ParameterSource.COMMANDLINE
+    overridden = [name for name in table.CLUSTERS if context.get_parameter_source(name) != typed]
+    if len(overridden) < len(table.CLUSTERS):  # a flag's cluster wins over the config file's
+        settings = {name: value for name, value in settings.items() if name not in overridden}
+    return settings
 
 
 def _parameter(option: Option) -> click.Option:

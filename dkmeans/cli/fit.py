@@ -41,6 +41,8 @@ def execute(settings: Settings) -> Summary:
 def _work(
     settings: Settings, plan: Plan, data: Dataset, name: str | None, writer: Writer, limit: int
 ) -> Summary:
+    if name is not None:
+        labelling.check_reach(settings, writer)
     data = data.within(limit)
     truth = labelling.truth_of(settings, data)  # a wrong name should not cost a fit
     plan.model.set_params(memory_limit=limit, checkpoint=_checkpoint(settings, writer))

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from dkmeans.cli.options import INPUT, ROWS, Settings
+from dkmeans.cli.resources import joins_cluster
 from dkmeans.errors import InputError
 from dkmeans.estimators.saving import load
 from dkmeans.io.dataset import Dataset, Schema
@@ -42,7 +43,7 @@ def open_input(settings: Settings, schema: Schema | None = None) -> Dataset:
         check_apart([*found, *_row_files(settings)], locate(settings, "output"))
         # A cluster's workers see the output, and the next job there clears up after a killed one.
         run = run_at_output(settings)
-        if run.root.is_local or settings.keys() & {"scheduler", "scheduler_file"}:
+        if run.root.is_local or joins_cluster(settings):
             given.setdefault("scratch", run.scratch)
     text = {name: given.pop(name) for name in _TEXT if name in given}
     lists = {name: tuple(value) for name, value in given.items() if isinstance(value, list)}

@@ -27,7 +27,7 @@ def run_once(
     """Have `work(writer, memory_limit)` stage `names`, unless this job's results are there."""
     began, overwrite = time.monotonic(), settings.get("overwrite", False)
     check_resources(settings)
-    if (summary := run.finished(job)) is None:
+    if (summary := run.finished(job)) is None or not run.is_settled():
         run.check_free(job, names, overwrite=overwrite)  # so that a refusal leaves no trace
         with run.locked() as writer:
             if (summary := writer.finished(job)) is None:

@@ -4,6 +4,8 @@ from typing import Any
 
 from dkmeans import metrics
 from dkmeans.cli.options import Settings
+from dkmeans.cli.resources import joins_cluster
+from dkmeans.engine.runner import current_runner
 from dkmeans.engine.source import Source
 from dkmeans.errors import InputError
 from dkmeans.estimators.describing import digest
@@ -11,6 +13,8 @@ from dkmeans.events import StageStarted, emit
 from dkmeans.io.dataset import Dataset
 from dkmeans.io.labels import labels_name, write_labels
 from dkmeans.io.opening import open_vector
+from dkmeans.io.runs.folder import Run
+from dkmeans.io.scratch import Scratch
 from dkmeans.io.storage import Location, fingerprint
 
 
@@ -29,6 +33,21 @@ def label_file(settings: Settings, data: Dataset) -> str:
     if "keep" in settings:
         data.require(settings["keep"])  # type: ignore[attr-defined]
     return "labels.csv" if settings.get("label_format") == "csv" else name
+
+
+def check_reach(settings: Settings, run: Run) -> None:
+    """Refuse, before any work, an output that the workers would write to their own disks."""
+    if not joins_cluster(settings):
+        return
+    current_runner().workers()  # its errors, about absent or unfit workers, come first
+    probe = Scratch(run.scratch)
+    try:
+        probe.check_shared()
+    except InputError:
+        raise InputError(
+            f"The workers write the labels, but cannot reach {run.output}. Name an output on a "
+            "shared file system or in an object store, and give them the same access."
+        ) from None
 
 
 def write(settings: Settings, model: Any, data: Dataset, location: Location) -> None:
@@ -53,7 +72,7 @@ def compare(settings: Settings, data: Dataset, truth: Source, labels: Any) -> An
     return table
 
 
-def agreement(table: Any) -> dict[str, float | None]:
+def agreement(table: Any) -> dict[str, Any]:
     """The scores of a contingency table; undefined if no row has both a class and a cluster."""
     scores = metrics.accuracy, metrics.adjusted_rand, metrics.normalized_mutual_info
     return {score.__name__: score(table) if table.size else None for score in scores}

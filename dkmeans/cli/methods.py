@@ -58,7 +58,7 @@ def class_of(method: str) -> Any:
 
 def _parameter_of(kind: type, option: str, method: str) -> str:
     """The constructor's name for an option."""
-    for name in option, _RENAMED.get(option):
+    for name in option, _RENAMED.get(option, option):
         if name in signature(kind).parameters:
             return name
     raise InputError(

@@ -54,6 +54,7 @@ def _group(title: str, *rows: tuple[Any, ...]) -> Group:
 
 
 METHODS = ("kmeans", "minibatch", "kmedians", "kmedoids", "gmm")
+CLUSTERS = ("workers", "scheduler", "scheduler_file")  # each excludes the others
 _PATH = click.Path()
 
 # fmt: off

@@ -50,6 +50,7 @@ def _label_name(settings: Settings, data: Dataset, run: Run) -> str:
 def _work(
     settings: Settings, model: Any, data: Dataset, name: str, writer: Writer, limit: int
 ) -> Summary:
+    labelling.check_reach(settings, writer)
     model.memory_limit, data, written = limit, data.within(limit), writer.stage(name)
     labelling.write(settings, model, data, written)
     labels = open_vector(written, "labels")

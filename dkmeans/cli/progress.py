@@ -46,7 +46,7 @@ class _Lines:
             self._stage, value = event.stage, event.objective
             value = float(value) if value is not None and math.isfinite(value) else None
             self._say(_describe(event), event="step", step=event.step, objective=value)
-        elif isinstance(event, TasksDone) and silence >= _QUIET_SECONDS + 5:  # steps come first
+        elif isinstance(event, TasksDone) and event.total and silence >= _QUIET_SECONDS + 5:
             done, total = event.done, event.total
             self._say(f"{done:,} of {total:,} blocks", event="blocks", done=done, total=total)
 

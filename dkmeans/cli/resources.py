@@ -15,7 +15,7 @@ import dask
 import psutil
 from dask.utils import parse_timedelta
 
-from dkmeans.cli.options import Settings
+from dkmeans.cli.options import CLUSTERS, Settings
 from dkmeans.cli.process import ALLOCATOR_ENVIRONMENT
 from dkmeans.engine.budget import parse_size, resolve_limit
 from dkmeans.engine.machine import free_memory
@@ -31,11 +31,15 @@ _log = logging.getLogger("dkmeans")
 
 def check_resources(settings: Settings) -> None:
     """Refuse options that contradict each other or cannot be read."""
-    chosen = [name for name in ("workers", "scheduler", "scheduler_file") if name in settings]
-    if len(chosen) > 1:
+    if len(settings.keys() & CLUSTERS) > 1:
         raise InputError("Give only one of --workers, --scheduler and --scheduler-file.")
     _process_limit(settings)
     _patience(settings)
+
+
+def joins_cluster(settings: Settings) -> bool:
+    """Whether the work runs on a cluster that was started elsewhere, perhaps on other machines."""
+    return "scheduler" in settings or "scheduler_file" in settings
 
 
 @contextmanager
@@ -45,8 +49,8 @@ def resources(settings: Settings) -> Iterator[int]:
         stack.enter_context(dask.config.set({_WAIT: _patience(settings)}))
         if "workers" in settings:
             stack.enter_context(_client(_local_cluster(settings, stack)))
-        elif "scheduler" in settings or "scheduler_file" in settings:
-            stack.enter_context(_joined(settings))
+        elif joins_cluster(settings):
+            stack.enter_context(_client(_answering_scheduler(settings)))
         yield _room(settings)
 
 
@@ -108,27 +112,28 @@ def _local_cluster(settings: Settings, stack: ExitStack) -> Any:
     return cluster
 
 
-@contextmanager
-def _joined(settings: Settings) -> Iterator[None]:
+def _answering_scheduler(settings: Settings) -> str:
+    """The scheduler's address, once a client has got through to it."""
+    from distributed import Client
+
     patience = _patience(settings)
     deadline = time.monotonic() + patience
     where = settings.get("scheduler") or f"the address in {settings['scheduler_file']}"
     _log.info("Joining the scheduler at %s.", where)
-    with ExitStack() as stack:
-        while True:  # the file may not be there yet, or may still name an earlier scheduler
-            try:
-                address = settings.get("scheduler") or _address_in(settings["scheduler_file"])
-                stack.enter_context(_client(address, min(10, patience)))
-                break
-            except (OSError, ValueError, TypeError, RuntimeError) as error:
-                _refuse_if_final(error, where)
-                if time.monotonic() > deadline:
-                    raise ClusterError(
-                        f"No scheduler answered at {where} within {patience:g} s ({error}). Check "
-                        "that `dask scheduler` runs, and Dask's TLS settings if it uses them."
-                    ) from None
-                time.sleep(0.2)
-        yield
+    while True:  # the file may not be there yet, or may still name an earlier scheduler
+        try:
+            address = settings.get("scheduler") or _address_in(settings["scheduler_file"])
+            # A default client that fails to connect would leave its mark on Dask's settings.
+            _close(Client(address, timeout=min(10, patience), set_as_default=False))
+            return str(address)
+        except (OSError, ValueError, TypeError, RuntimeError) as error:
+            _refuse_if_final(error, where)
+            if time.monotonic() > deadline:
+                raise ClusterError(
+                    f"No scheduler answered at {where} within {patience:g} s ({error}). Check "
+                    "that `dask scheduler` runs, and Dask's TLS settings if it uses them."
+                ) from None
+            time.sleep(0.2)
 
 
 def _address_in(file: str) -> str:
@@ -150,10 +155,13 @@ def _refuse_if_final(error: Exception, where: str) -> None:
 
 
 @contextmanager
-def _client(address: Any, timeout: float = 30) -> Iterator[None]:
+def _client(address: Any) -> Iterator[None]:
     from distributed import Client
 
-    client = Client(address, timeout=timeout)
+    try:
+        client = Client(address)
+    except OSError as error:
+        raise ClusterError(f"The scheduler was lost while the job joined it ({error}).") from None
     try:
         yield
     finally:

@@ -4,6 +4,7 @@ A run is committed once its summary is in `.dkmeans/new`. From then on whoever h
 finishes putting it in place.
 """
 
+import errno
 import json
 import os
 import re
@@ -16,13 +17,14 @@ from dkmeans import __version__
 from dkmeans.errors import InputError
 from dkmeans.io.atomic import write_whole
 from dkmeans.io.runs import files, lock, swap
-from dkmeans.io.runs.swap import NEW, OLD, Layout
+from dkmeans.io.runs.swap import CURRENT, NEW, OLD, Layout
 from dkmeans.io.storage import Location, reading
 
 FORMAT_VERSION = 1  # of the folder's layout, its summary and its ledger
 MODEL, REPORT, DIGEST = "model.zarr", "report.html", "report.zip"
 _LEDGER = "ledger.json"  # which job is under way, and which entries of the folder are ours
 _PLAIN_NAME = re.compile(r"[^./\\][^/\\]*")
+_WRONG_PLACE = PermissionError, FileNotFoundError, NotADirectoryError, FileExistsError
 
 Summary = dict[str, Any]
 
@@ -72,8 +74,12 @@ class Run:
             summary = _record(self.root / self._summary)
             if summary is None or summary.get("job") != job:
                 return None
-            tidy = not self._committed() and not files.exists(self._work / OLD)
-            return summary if tidy and _names(summary) <= files.names_in(self.root) else None
+            return summary if _names(summary) <= files.names_in(self.root) else None
+
+    def is_settled(self) -> bool:
+        """Whether no job is under way here, and none has left anything behind."""
+        with reading(self.root):
+            return not files.names_in(self._work) & {NEW, OLD, CURRENT}
 
     @contextmanager
     def locked(self) -> Iterator["Writer"]:
@@ -137,7 +143,7 @@ class Writer(Run):
     def begin(self, job: str) -> None:
         """Keep what this job staged before it was cut off, and drop any other's."""
         if job != self._job:
-            files.remove(self._staged)
+            self._drop_staged()
             self._job = job
             self._note(self._owned())
         if self.root.is_local:
@@ -187,9 +193,8 @@ class Writer(Run):
                 swap.switch(self._layout, sorted(self._owned()))
             else:
                 swap.replace(self._layout, self._owned(), _names(staged))
-            files.remove(self._staged / self._summary)
-            files.remove(self._staged)
-        elif not files.names_in(self._staged):
+            self._drop_staged()
+        elif self._job is None or not files.names_in(self._staged):
             files.remove(self._staged)
         if gone := self._owned() - files.names_in(self.root):
             self._note(self._owned() - gone)
@@ -202,6 +207,13 @@ class Writer(Run):
         files.remove(self._work)
         if self.root.is_local and self._made_folder and not files.names_in(self.root):
             os.rmdir(self.root.path)
+
+    def _drop_staged(self) -> None:
+        if self._job is not None:  # first, so that no job resumes from what is half deleted
+            self._job = None
+            self._note(self._owned())
+        files.remove(self._staged / self._summary)
+        files.remove(self._staged)
 
     def _header(self, names: Collection[str]) -> Summary:
         return {
@@ -243,7 +255,12 @@ def _names(record: Summary) -> set[str]:
 def _writable(root: Location) -> Iterator[None]:
     try:
         yield
-    except (PermissionError, FileNotFoundError, NotADirectoryError, FileExistsError) as error:
+    except OSError as error:
+        if not isinstance(error, _WRONG_PLACE) and error.errno not in (
+            errno.EROFS,
+            errno.ENAMETOOLONG,
+        ):
+            raise
         raise InputError(
             f"Cannot write to {root} ({error.strerror or error}). Choose another output."
         ) from None

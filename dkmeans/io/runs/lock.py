@@ -73,7 +73,7 @@ class _Lease:
 
     def __init__(self, folder: Location, output: Location) -> None:
         self._folder, self._output = folder, output
-        self._holder = {"token": uuid.uuid4().hex, "machine": _machine(), "pid": os.getpid()}
+        self._token = uuid.uuid4().hex
         earlier = self._numbers()
         if earlier and self._lives(max(earlier)):
             raise BusyError(output)
@@ -93,14 +93,14 @@ class _Lease:
 
     def confirm(self) -> None:
         newest = max(self._numbers(), default=0) == self._number
-        if not newest or self._holder["token"] not in str(files.read(self._file)):
+        if not newest or self._token not in str(files.read(self._file)):
             raise BusyError(self._output)
 
     def release(self) -> None:
         self._released.set()
         self._renewer.join(LEASE_SECONDS / _RENEWALS)
         with suppress(Exception):  # if it stays, it runs out; the store may be what failed
-            if self._holder["token"] in str(self._file.fs.cat_file(self._file.path)):
+            if self._token in str(self._file.fs.cat_file(self._file.path)):
                 self._file.fs.rm_file(self._file.path)
 
     def _renew(self) -> None:
@@ -125,7 +125,8 @@ class _Lease:
         return False
 
     def _content(self) -> bytes:
-        return json.dumps({**self._holder, "renewal": uuid.uuid4().hex}).encode()
+        holder = {"token": self._token, "machine": _machine(), "pid": os.getpid()}
+        return json.dumps({**holder, "renewal": uuid.uuid4().hex}).encode()
 
     def _lease(self, number: int) -> Location:
         return self._folder / f"lock-{number}"
