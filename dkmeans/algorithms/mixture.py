@@ -5,20 +5,22 @@ caller turns the moments into the next mixture.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dkmeans.algorithms.assignment import nearest_labels
 from dkmeans.algorithms.gaussians import Density, Mixture, strips
 from dkmeans.algorithms.problem import Clustering, Problem
-from dkmeans.algorithms.stopping import best_position
 from dkmeans.engine.block import Block
-from dkmeans.engine.blocks import pairwise
+from dkmeans.engine.blocks import Blocks, pairwise
+from dkmeans.errors import InputError
 from dkmeans.kernels.codebook import Codebook
 from dkmeans.kernels.mixtures import MomentSums, widened
 
 _LEAST_WEIGHT = 10 * float(np.finfo(np.float64).eps)  # of a component, in rows
+_ROWS_PER_FEATURE = 2  # the least that a component needs in a sample
+_CLOSER = 0.05  # the tolerance on a sample, relative to that on all rows
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,14 @@ class MixtureFit(Clustering):
     weights: np.ndarray
     covariances: np.ndarray
     total_weight: float
+
+
+@dataclass(frozen=True)
+class Rehearsal:
+    """What a sample gave for each restart: centres, and mixtures if it had rows enough."""
+
+    centers: tuple[np.ndarray, ...]
+    mixtures: tuple[Mixture, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -88,8 +98,8 @@ def from_centers(problem: Problem, starts: Sequence[np.ndarray], how: Settings) 
 
 def expectation_maximisation(
     problem: Problem, starts: Sequence[Mixture], how: Settings
-) -> MixtureFit:
-    """Iterate from each start, sharing the reads, and return the most likely result."""
+) -> list[MixtureFit]:
+    """Iterate from each start, sharing the reads."""
 
     def advance(state: _Runs) -> _Runs:
         runs = list(state.runs)
@@ -101,8 +111,27 @@ def expectation_maximisation(
         return _Runs(tuple(runs))
 
     state = problem.tracker.iterate("mixture", _Runs(tuple(map(_Run, starts))), advance)
-    results = [run.result for run in state.runs if run.result]
-    return results[best_position([result.objective for result in results])]
+    return [run.result for run in state.runs if run.result]
+
+
+def rehearse(
+    problem: Problem, sample: Blocks, centers: tuple[np.ndarray, ...], how: Settings
+) -> Rehearsal:
+    """Iterate on a sample, where it is cheap, so that few iterations on all rows are left."""
+    share = sample.n_rows / problem.survey.n_rows
+    enough = _ROWS_PER_FEATURE * (sample.n_features if how.covariance_type == "full" else 2)
+    if not centers or share == 1 or sample.n_rows < 2 * enough * len(centers[0]):
+        return Rehearsal(centers)
+    # `tol` is taken relative to the weight of all rows, hence the share.
+    on_sample, how = problem.on(sample), replace(how, tol=how.tol * share * _CLOSER)
+    try:
+        fits = expectation_maximisation(on_sample, from_centers(on_sample, centers, how), how)
+    except InputError:  # a collapse on the sample says nothing of all rows
+        return Rehearsal(centers)
+    # With few rows a component shrinks onto them, and would never win others back.
+    if min(fit.weights.min() for fit in fits) * sample.n_rows < enough:
+        return Rehearsal(centers)
+    return Rehearsal(centers, tuple(Mixture(f.weights, f.centers, f.covariances) for f in fits))
 
 
 def _update(problem: Problem, run: _Run, moments: _Moments, how: Settings) -> _Run:

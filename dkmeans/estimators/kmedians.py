@@ -3,15 +3,20 @@
 from dataclasses import replace
 from typing import Any, Literal
 
+import numpy as np
+
 from dkmeans.algorithms.lloyd import best_of
 from dkmeans.algorithms.medians import k_medians, table_bytes
 from dkmeans.algorithms.problem import Clustering, Problem
+from dkmeans.algorithms.seeding.request import Seeds
 from dkmeans.algorithms.stopping import StopRule
+from dkmeans.engine.blocks import Blocks
 from dkmeans.engine.budget import Needs
 from dkmeans.estimators.robust import RobustClusterer
+from dkmeans.estimators.sampled import SampleStarted
 
 
-class KMedians(RobustClusterer):
+class KMedians(RobustClusterer, SampleStarted):
     """Clustering by Manhattan distance, with exact coordinate-wise medians as centres.
 
     Where half of a cluster's weight lies on either side of a gap, the median is its middle.
@@ -20,8 +25,9 @@ class KMedians(RobustClusterer):
     ----------
     n_clusters : int, default 8
     init : str, array or fitted model, default "clara"
-        "clara" starts from the medoids of a random sample, which outliers do not attract.
-        Everything that `KMeans` takes works too.
+        "clara" starts from the medoids of a random sample, which outliers do not attract. For
+        large input, the first iterations then run on a sample too. Everything that `KMeans` takes
+        works as well.
     n_init : int, default 1
         Under "clara", the samples to try; else restarts, one after another.
     max_iter : int, default 300
@@ -75,6 +81,21 @@ class KMedians(RobustClusterer):
         return replace(needs, result=max(needs.result, table), driver=needs.driver + 3 * table)
 
     def _solve(self, problem: Problem) -> Clustering:
-        starts = [self._clara(problem).centers] if self._by_clara() else self._starts(problem)
+        starts = self._rehearsed_starts(problem) if self._by_clara() else self._starts(problem)
         stop = StopRule(self.max_iter, self.tol)
         return best_of([k_medians(problem, start, stop) for start in starts])
+
+    def _sample_rows(self, n_rows: int, n_features: int) -> int:
+        rows = super()._sample_rows(n_rows, n_features)
+        return rows if self._by_clara() and rows < n_rows else 0
+
+    def _rehearsed_starts(self, problem: Problem) -> list[np.ndarray]:
+        medoids = self._clara(problem).centers
+
+        def rehearse(sample: Blocks) -> Seeds:
+            stop = StopRule(self.max_iter, self.tol / 10)
+            return Seeds((k_medians(problem.on(sample), medoids, stop).centers,))
+
+        if not problem.sample_rows:
+            return [medoids]
+        return list(self._with_sample(problem, Seeds, rehearse).centers)

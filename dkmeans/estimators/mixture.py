@@ -1,6 +1,7 @@
 """The `GaussianMixture` estimator."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from math import log
 from typing import Any, Literal
@@ -11,8 +12,16 @@ from sklearn.utils.validation import check_is_fitted
 
 from dkmeans.algorithms import gaussians, grouping
 from dkmeans.algorithms.gaussians import Density, Mixture, precision_factors
-from dkmeans.algorithms.mixture import MixtureFit, Settings, expectation_maximisation, from_centers
+from dkmeans.algorithms.mixture import (
+    MixtureFit,
+    Rehearsal,
+    Settings,
+    expectation_maximisation,
+    from_centers,
+    rehearse,
+)
 from dkmeans.algorithms.problem import Problem
+from dkmeans.algorithms.stopping import best_position
 from dkmeans.engine.budget import Needs
 from dkmeans.errors import InputError
 from dkmeans.estimators.base import Fitted
@@ -29,7 +38,8 @@ class GaussianMixture(SampleStarted):
     n_components : int, default 1
     covariance_type : {"full", "diag", "spherical"}, default "full"
     init : str, array or fitted model, default "k-means||"
-        The seeding of the k-means start, which runs on a random sample, or its centres.
+        The seeding of the k-means start, or its centres. A seeding runs on a random sample, and
+        so do the first iterations if the input is large.
     n_init : int, default 1
         Restarts. They share each read of the data, and the most likely is kept.
     max_iter : int, default 100
@@ -159,10 +169,22 @@ class GaussianMixture(SampleStarted):
         given = given_parts(self, problem.blocks.n_features, problem.preparation)
         if len(given) == 3:
             starts = [Mixture(**given)]
-        else:
+        elif given or not isinstance(self.init, str):
             centers = [given["means"]] if "means" in given else self._sample_starts(problem)
             starts = [replace(start, **given) for start in from_centers(problem, centers, how)]
-        return expectation_maximisation(problem, starts, how)
+        else:
+            starts = self._rehearsed_starts(problem, how)
+        results = expectation_maximisation(problem, starts, how)
+        return results[best_position([result.objective for result in results])]
+
+    def _rehearsed_starts(self, problem: Problem, how: Settings) -> Sequence[Mixture]:
+        """Mixtures fitted to the sample or, where that is too thin, those of its centres."""
+        found = self._with_sample(
+            problem,
+            Rehearsal,
+            lambda rows: rehearse(problem, rows, self._search(problem, rows), how),
+        )
+        return found.mixtures or from_centers(problem, found.centers or self._starts(problem), how)
 
     def _warn(self) -> None:
         if not self.converged_:

@@ -1,6 +1,8 @@
 """The base of estimators that start from k-means on a sample."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -13,6 +15,7 @@ from dkmeans.engine.blocks import Blocks
 from dkmeans.engine.budget import Needs
 from dkmeans.estimators.clusterer import Clusterer
 
+R = TypeVar("R")
 _SAMPLE_BYTES = 128 << 20
 # A cluster without rows in the sample may well have some in the data, so it stays put.
 _SETTLE = StopRule(max_iter=20, tol=1e-4, refills=False)
@@ -36,15 +39,20 @@ class SampleStarted(Clusterer):
         if not isinstance(self.init, str):
             return self._starts(problem)
 
-        def find() -> Seeds:
+        found = self._with_sample(problem, Seeds, lambda s: Seeds(self._search(problem, s))).centers
+        return list(found) or self._starts(problem)  # a poor sample gives none
+
+    def _with_sample(self, problem: Problem, kind: type[R], work: Callable[[Blocks], R]) -> R:
+        """The stage that works on the sample."""
+
+        def run() -> R:
             sample = problem.take_sample()
             try:
-                return Seeds(self._search(problem, sample))
+                return work(sample)
             finally:
                 sample.release()
 
-        found = problem.tracker.once("search", Seeds, find).centers
-        return list(found) or self._starts(problem)  # a poor sample gives none
+        return problem.tracker.once("search", kind, run)
 
     def _search(self, problem: Problem, sample: Blocks) -> tuple[np.ndarray, ...]:
         on_sample, k = problem.on(sample), self._k

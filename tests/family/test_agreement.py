@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
 from sklearn import cluster as theirs
 from sklearn import decomposition, mixture
+from sklearn.base import clone
 from sklearn.datasets import load_iris
 
 from dkmeans import GaussianMixture, InputError, KMeans, KMedians, KMedoids, MiniBatchKMeans, load
@@ -75,6 +76,18 @@ def test_a_mixture_reads_once_an_iteration_and_is_lazy():
     np.testing.assert_allclose(lazy.sum(axis=1), 1)
 
 
+def test_iterations_on_a_sample_save_reads_of_large_input():
+    rng = np.random.default_rng(0)
+    rows = rng.normal(size=(90_000, 2)) * np.repeat([0.3, 1, 3], 30_000)[:, None]
+    model = GaussianMixture(3, covariance_type="spherical", random_state=0).fit(rows)
+    expected = mixture.GaussianMixture(3, covariance_type="spherical", random_state=0).fit(rows)
+    assert model.n_passes_ == model.n_iter_ + 2 < expected.n_iter_ / 2
+    assert model.score(rows) >= expected.score(rows)
+    np.testing.assert_allclose(np.sqrt(np.sort(model.covariances_)), [0.3, 1, 3], rtol=0.05)
+    chunked = fit_in_chunks(clone(model), rows, 25_000)
+    np.testing.assert_allclose(chunked.covariances_, model.covariances_, rtol=1e-9)
+
+
 def test_a_collapsed_component_is_explained():
     with pytest.raises(InputError, match="Raise reg_covar"):
         GaussianMixture(2, reg_covar=0).fit(np.c_[X[:, 0], np.ones(len(X))])
@@ -130,6 +143,16 @@ def test_medians_are_numpys(chunks, ties, weighted):
     np.testing.assert_array_equal(model.cluster_centers_, centers)
     assert model.inertia_ == pytest.approx(objective * (0.1 if weighted else 1))
     np.testing.assert_allclose(model.transform(rows), cdist(rows, centers, "cityblock"))
+
+
+def test_medians_of_large_input_are_exact_after_few_iterations():
+    rows = blobs(80_000, 2, 3, seed=1)
+    model = KMedians(3, random_state=0).fit(rows)
+    centers, objective = naive_medians(rows, model.cluster_centers_)
+    assert model.n_iter_ <= 2
+    assert model.inertia_ < 1.001 * objective
+    exact = KMedians(3, init=model, tol=0).fit(rows)
+    np.testing.assert_array_equal(exact.cluster_centers_, centers)
 
 
 @pytest.mark.parametrize("sign", [1, -1])
