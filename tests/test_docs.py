@@ -10,7 +10,11 @@ from dkmeans.io.storage import Location
 
 # Pages whose examples need nothing but this machine.
 PAGES = [
+    "docs/choosing-k.md",
+    "docs/cli.md",
     "docs/data.md",
+    "docs/methods.md",
+    "docs/jobs.md",
     "docs/tables.md",
 ]
 BUCKET = "s3://my-bucket"

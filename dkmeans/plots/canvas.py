@@ -51,7 +51,7 @@ def colors(labels: Any) -> np.ndarray:
 def legend(ax: Axes, labels: Any) -> None:
     """A row of the clusters' colours above the axes, if there are few enough."""
     if 0 < len(labels) <= MOST_NAMED:
-        names = [str(label) if label >= 0 else "none" for label in labels]
+        names = [str(label) if label >= 0 else "skipped" for label in labels]
         ax.legend(
             [Patch(color=color) for color in colors(labels)],
             names,

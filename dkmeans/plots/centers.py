@@ -1,6 +1,7 @@
 """What the centres are like, and how they relate."""
 
 from dataclasses import dataclass
+from math import ceil, sqrt
 from typing import Any
 
 import numpy as np
@@ -32,8 +33,9 @@ _MOST_LINKED, _MOST_LEAVES = 1000, 30
 def profiles(model: Any, *, ax: Axes | None = None) -> Axes:
     """Each centre's features, in the input's names and units.
 
-    One variable along one dimension, such as time, gives a curve for each cluster. Other data gives
-    a table, coloured by distance from the mean, of the features that differ most.
+    One variable along one dimension, such as time, gives a curve for each cluster, and images
+    stay images. Other data gives a table, coloured by distance from the mean, of the features
+    that differ most.
 
     Parameters
     ----------
@@ -59,7 +61,9 @@ def dendrogram(model: Any, *, ax: Axes | None = None) -> Axes:
 
 
 def draw_profile(profile: Profile, ax: Axes) -> Axes:
-    """As curves or as a table."""
+    """As images, as curves or as a table."""
+    if shape := profile.image_shape():
+        return _draw_images(profile, shape, ax)
     cube = variables(profile.schema)
     if len(cube) == 1 and len(cube[0].dims) == 1 and profile.schema.n_features > 4:
         [dim] = cube[0].dims
@@ -69,6 +73,25 @@ def draw_profile(profile: Profile, ax: Axes) -> Axes:
             ax.set_ylabel(plain(titled(cube[0].name, cube[0].units)))
             return _draw_curves(profile, along, ax)
     return _draw_table(profile, ax)
+
+
+def _draw_images(profile: Profile, shape: tuple[int, int], ax: Axes) -> Axes:
+    shown, (height, width) = largest(profile.sizes, _MOST_COLUMNS), shape
+    across = min(len(shown), ceil(sqrt(2 * len(shown) * height / width)))
+    top, left = 1 + height // 3, 1 + width // 10  # room for a label, and between images
+    sheet = np.full((ceil(len(shown) / across), top + height, across, left + width), np.nan)
+    for place, cluster in enumerate(shown):
+        row, column = divmod(place, across)
+        sheet[row, top:, column, left:] = profile.centers[cluster].reshape(shape)
+        x, y = (column + 1) * (left + width) - width / 2, row * (top + height) + top - 1
+        ax.text(x, y, str(cluster), ha="center", va="bottom", size=8)
+    sheet = sheet.reshape(len(sheet) * (top + height), -1)
+    image = ax.imshow(sheet, cmap="gray_r", interpolation="nearest")
+    ax.figure.colorbar(image, ax=ax, aspect=30, shrink=0.8)
+    ax.spines[:].set_visible(False)
+    title = which(len(shown), len(profile.sizes))
+    ax.set(xticks=[], yticks=[], xlabel=f"each {title} as {height} rows of {width} features")
+    return ax
 
 
 def _draw_curves(profile: Profile, along: np.ndarray, ax: Axes) -> Axes:

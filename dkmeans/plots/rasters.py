@@ -55,14 +55,18 @@ class Raster:
         cells = np.nan_to_num(grid.values, nan=-1).astype(np.int32)[np.ix_(up, across)]
         return cls(cells, (*sides, *ends), (x_title, y_title), ", ".join(notes))
 
-    def draw(self, ax: Axes) -> Axes:
+    @property
+    def true_to_scale(self) -> bool:
+        """Unless it would be a mere strip."""
         left, right, bottom, top = self.limits
-        true_to_scale = 1 / 4 < abs((right - left) / (top - bottom)) < 4
+        return 1 / 4 < abs((right - left) / (top - bottom)) < 4
+
+    def draw(self, ax: Axes) -> Axes:
         ax.imshow(
             as_bytes(colors(self.cells)),
             origin="lower",
             extent=self.limits,
-            aspect="equal" if true_to_scale else "auto",
+            aspect="equal" if self.true_to_scale else "auto",
             interpolation="nearest",
         )
         note = f"\n{plain(self.note, 90)}" if self.note else ""

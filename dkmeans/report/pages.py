@@ -8,9 +8,9 @@ import xarray as xr
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from dkmeans import __version__
-from dkmeans.plots.canvas import number
+from dkmeans.plots.canvas import MOST_NAMED, number
 from dkmeans.plots.centers import draw_profile
-from dkmeans.plots.features import variables
+from dkmeans.plots.features import Variable, variables
 from dkmeans.plots.scenes import Scene
 from dkmeans.plots.sweeps import CRITERIA, criteria
 from dkmeans.plots.tallies import draw_history, draw_sizes
@@ -63,12 +63,6 @@ def _fit_page(digest: FitDigest) -> dict[str, Any]:
         figures["variance explained"] = f"{outcome.explained_variance:.1%}"
     for name, value in digest.agreement.items():
         figures[_AGREEMENT[name][0]] = _AGREEMENT[name][1].format(value)
-    cube = [
-        v.name
-        + (f" in {v.units}" if v.units else "")
-        + f" along {' and '.join(v.dims)}" * bool(v.dims)
-        for v in variables(profile.schema)
-    ]
     return {
         "source": digest.source,
         "name": _short_name(digest.source),
@@ -76,21 +70,30 @@ def _fit_page(digest: FitDigest) -> dict[str, Any]:
         "k": len(profile.sizes),
         "n_empty": int((profile.sizes == 0).sum()),
         "n_features": profile.schema.n_features,
-        "features": cube or profile.schema.names or (),
+        "features": [*map(_in_words, variables(profile.schema))] or profile.schema.names or (),
         "figures": figures,
         "rows": cluster_rows(profile),
         "pictures": _fit_pictures(digest),
     }
 
 
+def _in_words(variable: Variable) -> str:
+    units = f" in {variable.units}" if variable.units else ""
+    return (
+        variable.name + units + (f" along {' and '.join(variable.dims)}" if variable.dims else "")
+    )
+
+
 def _fit_pictures(digest: FitDigest) -> list[Picture]:
     """The most telling first."""
     outcome, profile, found = digest.outcome, digest.profile, []
     if digest.raster:
-        caption = "Each cell has the colour of its cluster; grey cells were skipped."
-        found.append(picture("Map", caption, digest.raster.draw, (6, 4.4)))
+        caption, true = "Each cell has the colour of its cluster.", digest.raster.true_to_scale
+        caption += "" if true else " The map is stretched to fit."
+        found.append(picture("Map", caption, digest.raster.draw, (6, 4.4 if true else 3)))
     if digest.scene:
-        found.append(picture("Clusters", _scene_caption(digest.scene), digest.scene.draw, (6, 4.4)))
+        caption = _scene_caption(digest.scene, outcome.n_rows - outcome.n_skipped)
+        found.append(picture("Clusters", caption, digest.scene.draw, (6, 4.4)))
     caption = "Each cluster's centre, feature by feature."
     found.append(picture("Centres", caption, partial(draw_profile, profile)))
     if digest.confusion:
@@ -103,12 +106,14 @@ def _fit_pictures(digest: FitDigest) -> list[Picture]:
         found.append(picture("Likeness of the clusters", caption, digest.tree.draw, (6, 3)))
     if len(outcome.history) > 1:
         draw = partial(draw_history, outcome.history, outcome.objective_name)
-        found.append(picture("Convergence", "The start is iteration 0.", draw, (6, 3)))
+        caption = "Iteration 0 is the start, after any seeding and search."
+        found.append(picture("Convergence", caption, draw, (6, 3)))
     return found
 
 
-def _scene_caption(scene: Scene) -> str:
-    shown = f"The centres and {_counted(len(scene.points), 'row')} (at random, if there are more)"
+def _scene_caption(scene: Scene, n_rows: int) -> str:
+    rows = "all rows" if len(scene.points) == n_rows else _counted(len(scene.points), "random row")
+    shown = f"The centres{' (black)' if len(scene.centers) > MOST_NAMED else ''} and {rows}"
     if scene.cells is None:
         return f"{shown}, projected on a plane. Clusters that overlap here may lie apart elsewhere."
     return f"{shown}, on the region of each cluster."
@@ -139,7 +144,8 @@ def _sweep_page(digest: SweepDigest) -> dict[str, Any]:
             if f"best_k_{name}" in attrs
         ],
         "pictures": pictures,
-        "clustergram": digest.flows and picture("Clustergram", caption, digest.flows.draw, (8, 4)),
+        "clustergram": digest.flows
+        and picture("Clustergram", caption, digest.flows.draw, (6, 3.4)),
         "columns": {
             CRITERIA[name][0]: _column(scores[name], scores.get(f"{name}_se")) for name in shown
         },

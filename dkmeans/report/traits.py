@@ -47,18 +47,15 @@ def cluster_rows(profile: Profile) -> list[Row]:
     pictured = profile.centers[order[:_MOST_PICTURED]]
     span, rows = (float(pictured.min()), float(pictured.max())), []
     for rank, (label, color) in enumerate(zip(order.tolist(), colors(order), strict=True)):
-        size, center, drawn = (
-            int(profile.sizes[label]),
-            profile.centers[label],
-            rank < len(pictured),
-        )
+        size, center = int(profile.sizes[label]), profile.centers[label]
+        drawn = rank < len(pictured)
         rows.append(
             Row(
                 label,
                 to_hex(color),
                 size,
                 _percent(size / profile.sizes.sum()),
-                _traits(profile, label) if size else [],
+                _traits(profile, label, shape) if size else [],
                 thumbnail(center.reshape(shape), span) if drawn and shape else None,
                 _spark(center, span) if drawn and series and not shape else None,
             )
@@ -66,7 +63,7 @@ def cluster_rows(profile: Profile) -> list[Row]:
     return rows
 
 
-def _traits(profile: Profile, label: int) -> list[Trait]:
+def _traits(profile: Profile, label: int, image: tuple[int, int] | None) -> list[Trait]:
     """The level of variables that span many features, then the single features that differ most."""
     center, contrasts = profile.centers[label], profile.contrasts(label)
 
@@ -76,19 +73,27 @@ def _traits(profile: Profile, label: int) -> list[Trait]:
         text = f"{number(value, spread)} {units}".strip()
         return Trait(name, value > overall, text, number(overall, spread))
 
-    wide = [v for v in variables(profile.schema) if v.columns.stop - v.columns.start > 8]
+    cube = variables(profile.schema)
+    alone = cube[0].name if len(cube) == 1 else None  # then the page's heading names it
+    wide = [v for v in cube if v.columns.stop - v.columns.start > 8]
     levels = {abs(float(contrasts[v.columns].mean())): v for v in wide}
     found = [
-        trait(f"{v.name}, mean over {' and '.join(v.dims)}", v.units, v.columns)
+        trait(_within(f"{v.name}[mean over {' and '.join(v.dims)}]", alone), v.units, v.columns)
         for level, v in sorted(levels.items(), reverse=True)[: _TRAITS - 1]
         if level >= _NOTABLE
     ]
     for feature in np.argsort(-np.abs(contrasts), kind="stable")[: _TRAITS - len(found)]:
         if abs(contrasts[feature]) >= _NOTABLE:
-            found.append(
-                trait(*name_and_units(profile.schema, feature), slice(feature, feature + 1))
-            )
+            name, units = name_and_units(profile.schema, feature)
+            if image and profile.schema.names is None:
+                name = "row {}, column {}".format(*divmod(feature, image[1]))
+            found.append(trait(_within(name, alone), units, slice(feature, feature + 1)))
     return found
+
+
+def _within(name: str, variable: str | None) -> str:
+    """Of a name such as "sst[depth=5]", the part in brackets if the variable is this one."""
+    return name[len(variable) + 1 : -1] if variable and name.startswith(f"{variable}[") else name
 
 
 def _spark(values: np.ndarray, span: tuple[float, float]) -> str:

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
 from sklearn import metrics as reference
 from sklearn.cluster import KMeans as ReferenceKMeans
+from threadpoolctl import threadpool_limits
 
 from dkmeans import InputError, KMeans, metrics, open_data
 from tests.sources import block_per_chunk
@@ -138,7 +139,8 @@ def test_the_gap_equals_a_naive_one_within_its_noise():
     labels = np.arange(400) % 4
     x = np.array([[0, 0], [0, 9], [14, 0], [14, 9]])[labels] + rng.uniform(-1, 1, (400, 2))
     noise = (rng.uniform(x.min(0), x.max(0), x.shape) for _ in range(30))
-    logs = np.log([ReferenceKMeans(4, random_state=0).fit(rows).inertia_ for rows in noise])
+    with threadpool_limits(1):
+        logs = np.log([ReferenceKMeans(4, random_state=0).fit(rows).inertia_ for rows in noise])
     found = metrics.evaluate(x, labels, n_references=30)
     assert found["gap"] == pytest.approx(logs.mean() - np.log(naive(x, labels)["sse"]), abs=0.04)
     assert found["gap_se"] == pytest.approx(logs.std(), rel=0.6)
