@@ -10,21 +10,22 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dkmeans.algorithms.assignment import Totals, remember_labels
-from dkmeans.algorithms.coreset import Coreset, Odds, draw_coreset
+from dkmeans.algorithms.assignment import Totals
+from dkmeans.algorithms.coreset import Odds
 from dkmeans.algorithms.empties import refill
 from dkmeans.algorithms.lloyd import Frozen, lloyd
 from dkmeans.algorithms.problem import Clustering, Problem
-from dkmeans.algorithms.stopping import StopRule
+from dkmeans.algorithms.sifting import Sifted, sift
+from dkmeans.algorithms.stopping import StopRule, steady
 from dkmeans.engine.block import Block
 from dkmeans.engine.blocks import HeldBlocks
+from dkmeans.kernels.bounds import precise_sse
 from dkmeans.kernels.codebook import Codebook
-from dkmeans.kernels.distance import squared_errors
 from dkmeans.kernels.hashing import stream
-from dkmeans.kernels.nearest import batches, nearest
-from dkmeans.kernels.sums import combine, sums_by_label
+from dkmeans.kernels.nearest import nearest
 
 INNER_ITERATIONS = 300
+_MARGIN = 0.2  # gaps up to this share of a typical row's error are measured exactly
 _TRUSTED_RANK = 32  # below this rank in the preview, a quantile is too noisy to use
 
 
@@ -61,19 +62,6 @@ class Refinement:
 
 
 @dataclass(frozen=True)
-class _Read:
-    """What one read adds up to."""
-
-    everyone: Totals
-    frozen: Totals
-    coreset: Coreset | None
-
-    def __add__(self, other: "_Read") -> "_Read":
-        coreset = self.coreset + other.coreset if self.coreset and other.coreset else None
-        return _Read(self.everyone + other.everyone, self.frozen + other.frozen, coreset)
-
-
-@dataclass(frozen=True)
 class Bands:
     """The method's settings."""
 
@@ -91,15 +79,12 @@ class Bands:
         return result
 
     def _advance(self, state: Refinement) -> Refinement:
-        centers, number = state.next.centers, len(state.history)
-        seed = stream(self.problem.seed, "coreset", number)
-        odds = Odds.aiming_at(self.coreset_rows, state.next.sse, state.next.masses, seed)
+        guess, seed = state.next, stream(self.problem.seed, "coreset", len(state.history))
+        odds = Odds.aiming_at(self.coreset_rows, guess.sse, guess.masses, seed)
+        margin = _MARGIN * float(steady(max(guess.sse, 0) / self.problem.survey.weight)) ** 0.5
+        settings = self._cut(guess.centers), margin, odds if state.may_rescue else None
         band, read = self.problem.blocks.select(
-            _read,
-            Codebook(centers),
-            self._cut(centers),
-            odds if state.may_rescue else None,
-            about=self.band_rows,
+            sift, Codebook(guess.centers), *settings, about=self.band_rows
         )
         state = replace(state, history=(*state.history, read.everyone.sse))
         try:
@@ -107,52 +92,58 @@ class Bands:
         finally:
             band.release()
 
-    def _decide(self, state: Refinement, band: HeldBlocks, read: _Read, seed: int) -> Refinement:
-        centers, totals, stop = state.next.centers, read.everyone, self.stop
-        updates, masses = len(state.history) - 1, totals.sums.masses
-        means = totals.centers(centers, self.problem.spherical)
-        fixed = np.array_equal(means, centers)
-
-        def finish(reason: str) -> Refinement:
-            sizes, n_iter = totals.sums.sizes, max(1, updates)
-            return replace(
-                state, result=Clustering(centers, totals.sse, sizes, state.history, n_iter, reason)
-            )
-
-        def within_tol(sse: float, moved: np.ndarray) -> bool:
-            return stop.is_met((totals.sse, sse), float(((moved - centers) ** 2).sum()))
-
-        one_step = Frozen(totals, centers).under(means).sse
-        if updates >= stop.max_iter:
-            if not totals.sums.members.all():
-                return finish("max-iter")
-            return finish(
-                "fixed-point" if fixed else "tol" if within_tol(one_step, means) else "max-iter"
-            )
-        if not totals.sums.members.all():
-            filled = refill(self.problem.blocks, means, totals.sums.members == 0)
+    def _decide(self, state: Refinement, band: HeldBlocks, read: Sifted, seed: int) -> Refinement:
+        """End with the centres that were just read, or choose the next."""
+        totals, updates = read.everyone, len(state.history) - 1
+        here = Estimate(state.next.centers, totals.sse, totals.sums.masses)
+        means = totals.centers(here.centers, self.problem.spherical)
+        stepped = Estimate(means, Frozen(totals, here.centers).under(means).sse, here.masses)
+        empty, fixed = totals.sums.members == 0, np.array_equal(means, here.centers)
+        still, reason = fixed or self._within_tol(here, stepped), "fixed-point" if fixed else "tol"
+        if updates >= self.stop.max_iter:
+            return _ended(state, here, totals, reason if still and not empty.any() else "max-iter")
+        if empty.any():
+            filled = refill(self.problem.blocks, means, empty)
             if not np.array_equal(filled, means):
-                return replace(state, next=Estimate(filled, one_step, masses))
+                return replace(state, next=replace(stepped, centers=filled))
 
-        # After a first round on the band, `tol` is asked of a plain Lloyd step on all rows.
-        best = Estimate(centers, totals.sse, masses)
-        settled = fixed or (updates > 0 and not state.fallback and within_tol(one_step, means))
-        if not settled:
-            inner = replace(stop, max_iter=INNER_ITERATIONS, tol=stop.tol / 10)
-            [found] = lloyd(self.problem.on(band), [centers], inner, Frozen(read.frozen, centers))
-            moved = means if np.array_equal(found.centers, centers) else found.centers
-            settled = within_tol(found.objective, moved)
-            best = best if settled else Estimate(moved, found.objective, masses)
+        if fixed:
+            best, settled = here, True
+        elif 2 * np.linalg.norm(means - here.centers, axis=1).max() < read.clearance:
+            # No row can change cluster, so the means are a fixed point without another read.
+            sse = precise_sse(totals.sums, totals.sse, here.centers, means)
+            best, settled = replace(stepped, sse=sse or stepped.sse), sse is not None
+            reason = "fixed-point"
+        elif still and updates and not state.fallback:  # the band has had its turn
+            best, settled = here, True
+        else:
+            best = self._on_band(band, read.frozen, here, means)
+            best, settled = (here, True) if self._within_tol(here, best) else (best, False)
+
         if state.fallback and not best.sse < state.fallback.sse * (1 - 1e-9):
             return Refinement(state.fallback, state.history, may_rescue=False)
         # A proposal needs one read to be judged, and one more if it loses.
-        if self.rescue and read.coreset and updates + 2 <= stop.max_iter:
+        if self.rescue and read.coreset and updates + 2 <= self.stop.max_iter:
             proposal = self.rescue(read.coreset.points(), best.centers, seed)
             if proposal is not None:
                 return Refinement(proposal, state.history, fallback=best)
         if settled:
-            return finish("fixed-point" if fixed else "tol")
+            return _ended(state, best, totals, reason)
         return replace(state, next=best, fallback=None)
+
+    def _on_band(
+        self, band: HeldBlocks, frozen: Totals, here: Estimate, means: np.ndarray
+    ) -> Estimate:
+        """Lloyd on the band and the frozen sums. The SSE is an upper bound for all rows."""
+        stop = replace(self.stop, max_iter=INNER_ITERATIONS, tol=self.stop.tol / 10)
+        [found] = lloyd(self.problem.on(band), [here.centers], stop, Frozen(frozen, here.centers))
+        # Should the last digit of a mean differ between the two ways to sum, the read's holds.
+        centers = means if np.array_equal(found.centers, here.centers) else found.centers
+        return Estimate(centers, found.objective, here.masses)
+
+    def _within_tol(self, before: Estimate, after: Estimate) -> bool:
+        shift = float(((after.centers - before.centers) ** 2).sum())
+        return self.stop.is_met((before.sse, after.sse), shift)
 
     def _cut(self, centers: np.ndarray) -> float:
         """The ratio of nearest to second-nearest distance above which about `band_rows` lie."""
@@ -166,26 +157,8 @@ class Bands:
         return float(1 - gaps[trusted] * min(1, rank / max(1, trusted)))
 
 
-def _read(block: Block, book: Codebook, cut: float, odds: Odds | None) -> tuple[Block, _Read]:
-    rows, k = block.rows, len(book)
-    labels, errors, in_band = np.empty(len(rows), np.int32), np.empty(len(rows)), []
-    for index in batches(rows, np.arange(len(rows), dtype=np.int32)):
-        part = slice(index[0], index[-1] + 1)
-        labels[part], near, far = nearest(rows, book, index)
-        errors[part] = squared_errors(rows[part], book.centers, labels[part])
-        # The bounds narrow the choice, and exact distances make it, so no processor sways it.
-        with np.errstate(invalid="ignore"):
-            maybe = index[np.flatnonzero(near > far * cut)]
-            _, near, far = nearest(rows, book, maybe, exact=True)
-            in_band.append(maybe[near > far * cut])
-    remember_labels(block, book, labels)
-    inside = np.concatenate([np.empty(0, np.int32), *in_band])
-    band = block.take(inside)
-    everyone = Totals(
-        sums_by_label(rows, block.weights, labels, k), float(block.weigh(errors).sum())
-    )
-    frozen = Totals(
-        combine(everyone.sums, sums_by_label(band.rows, band.weights, labels[inside], k), -1),
-        everyone.sse - float(band.weigh(errors[inside]).sum()),
-    )
-    return band, _Read(everyone, frozen, odds and draw_coreset(block, labels, errors, odds))
+def _ended(state: Refinement, last: Estimate, totals: Totals, reason: str) -> Refinement:
+    history = state.history if last.sse == totals.sse else (*state.history, last.sse)
+    n_iter = max(1, len(history) - 1)
+    result = Clustering(last.centers, last.sse, totals.sums.sizes, history, n_iter, reason)
+    return replace(state, history=history, result=result)

@@ -63,6 +63,12 @@ def sse_change(sums: Sums, old: np.ndarray, new: np.ndarray) -> float:
     return _follow(frozen(old), frozen(new), sums, 1.0, np.empty(len(old), np.float32))[0]
 
 
+def precise_sse(sums: Sums, sse: float, old: np.ndarray, new: np.ndarray) -> float | None:
+    """The SSE once the centres have moved, unless cancellation has spoilt its last digits."""
+    change, error = _follow(frozen(old), frozen(new), sums, 1.0, np.empty(len(old), np.float32))
+    return sse + change if error + _EPS * sse <= _SSE_TOLERANCE * (sse + change) else None
+
+
 @kernel
 def _follow(
     old: np.ndarray, new: np.ndarray, sums: Sums, unit: float, drifts: np.ndarray

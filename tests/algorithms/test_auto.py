@@ -168,3 +168,13 @@ def test_sample_and_band_fit_the_working_set(n, d, k, working_set):
     sizes = Sizes.of(n, d, k, working_set)
     assert sizes.sample >= 1
     assert max(sizes.sample, sizes.band, sizes.coreset) * 8 * d <= working_set
+
+
+@pytest.mark.parametrize(("k", "offset"), [(1, 0), (3, 0), (3, 1e10)])
+def test_where_no_row_can_change_cluster_the_centres_are_the_exact_means(k, offset):
+    x = blobs(100_000, 2, 3, spread=300) + offset
+    model = KMeans(k, random_state=0).fit(x)
+    expected = means_of(x - offset, model.labels_, k) + offset
+    assert_allclose(model.cluster_centers_, expected, rtol=1e-12 if offset == 0 else 1e-15)
+    assert_describes_all_rows(model, x)
+    assert (model.stop_reason_, model.n_passes_) == ("fixed-point", 3 if offset else 2)
