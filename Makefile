@@ -8,7 +8,7 @@ CHECKERS := $(VENV)/deploy-checkers
 demo: $(VENV)/.has-package
 	rm -rf demo
 	$(BIN)/dkmeans generate demo/blobs.zarr --rows 5000000 --features 16 --clusters 20 --seed 0
-	$(BIN)/dkmeans fit demo/blobs.zarr -k 20 -o demo/run --seed 0
+	$(BIN)/dkmeans fit demo/blobs.zarr -k 20 -o demo/run --truth truth --seed 0
 
 test: $(VENV)/.has-test
 	$(BIN)/pytest -n 2 $(ARGS)
