@@ -77,6 +77,7 @@ def _one_job(
     in_store = number % 3 == 2 and kinds != ["full-disk"]
     output = f"s3://{BUCKET}/run" if in_store else str(rig.folder / "run")
     given = None if number % 2 else rng.randrange(1 << 30)
+    click.echo(f"Job {number}: {name}, to {output}", err=True)
     watcher = Watcher(output, rig.store)
     with watcher.watching():
         ordeal = Ordeal(rig, JOBS[name].flags(given), output, rng)
@@ -89,8 +90,6 @@ def _one_job(
         drawn = watcher.summary()["seed"] if given is None else given
         if final.labels != digest(JOBS[name].undisturbed(rig.rows, drawn).labels_):
             complaints.append(f"the labels are not those of the undisturbed fit of seed {drawn}")
-    hits = ", ".join(f"{hit.kind} ({hit.moment})" for hit in ordeal.hits)
-    click.echo(f"Job {number}, {name}, to {output}: {hits or 'no fault'}", err=True)
     return {
         "job": name,
         "hits": list(map(asdict, ordeal.hits)),

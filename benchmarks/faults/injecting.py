@@ -8,6 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from random import Random
 
+import click
 import fsspec
 import psutil
 
@@ -51,6 +52,7 @@ class Ordeal:
             elif wanted():
                 kind = min(kinds, key=lambda kind: (counts[kind], self._rng.random()))
                 if hit := self._inject(kind):
+                    click.echo(f"  {time.strftime('%X')} {kind}, in {hit.moment}", err=True)
                     self.hits.append(hit)
                     counts[kind] += 1
             else:
@@ -86,8 +88,10 @@ class Ordeal:
 
     def _ended(self, allowed: set[int], complaints: list[str]) -> int:
         status, log = self._job.status(), self._job.log
-        if status not in allowed or "Traceback" in log:
+        if status not in allowed:
             complaints.append(f"exit status {status}, where {allowed} was due:\n{log[-2500:]}")
+        elif "Traceback" in log:
+            complaints.append(f"the log holds a traceback:\n{log[-2500:]}")
         complaints += [f"{n} was not named" for n in self._damaged if f"{n} is damaged" not in log]
         self._damaged = []
         return status

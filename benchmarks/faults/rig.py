@@ -70,7 +70,7 @@ def wait_until(condition: Callable[[], Any], what: str) -> None:
     while not condition():
         if time.monotonic() > deadline:
             raise click.ClickException(f"Waited {_PATIENCE} s in vain for {what}.")
-        time.sleep(0.002)
+        time.sleep(0.01)
 
 
 class Try:

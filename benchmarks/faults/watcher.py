@@ -33,7 +33,7 @@ def digest(values: Any) -> str:
 
 
 class Watcher:
-    """Looks at a folder on disk every 5 ms, and at one in the store after every change."""
+    """Looks at a folder on disk every 10 ms, and at one in the store after every change."""
 
     def __init__(self, output: str, store: Store) -> None:
         self._output, self._store, self._local = output, store, "://" not in output
@@ -102,7 +102,7 @@ class Watcher:
 
     def _poll(self, done: threading.Event) -> None:
         seen = None
-        while not done.wait(0.005):
+        while not done.wait(0.01):
             if (state := self._state()) != seen:
                 sight = self.look()
                 if state == self._state():  # else the four reads were of different moments

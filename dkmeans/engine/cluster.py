@@ -27,7 +27,7 @@ _KILLED = (
 )
 _CANCELLED = (
     "The cluster keeps cancelling the work: it was restarted, or lost scattered data that it "
-    "cannot compute again. Run the job again."
+    "cannot compute again."
 )
 
 

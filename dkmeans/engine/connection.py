@@ -86,4 +86,4 @@ class Connection:
             raise self._lost("was lost")
 
     def _lost(self, how: str) -> ClusterError:
-        return ClusterError(f"The Dask scheduler {how}. Run the job again once it is back.")
+        return ClusterError(f"The Dask scheduler {how}.")

@@ -1,5 +1,6 @@
 """Estimators as plain values, and back."""
 
+from copy import copy
 from dataclasses import replace
 from importlib import import_module
 from inspect import signature
@@ -39,7 +40,10 @@ def describe(model: "Estimator") -> dict[str, Plain]:
         parameters["random_state"] = fitted.seed
     described = {"method": method, "parameters": parameters, "fit": fitted}
     if fitted and hasattr(model, "cluster_centers_"):
-        described["centers"] = np.asarray(model.cluster_centers_, np.float64)  # perhaps edited
+        unedited: Any = copy(model)
+        unedited._expose(fitted)
+        if not np.array_equal(model.cluster_centers_, unedited.cluster_centers_):
+            described["centers"] = np.asarray(model.cluster_centers_, np.float64)
     return to_plain(described, _describe_other)
 
 
@@ -62,8 +66,7 @@ def revive(described: Plain) -> "Estimator | None":
     if (centers := described.get("centers")) is not None:
         if centers.shape[1:] != model.cluster_centers_.shape[1:]:
             raise DamagedError("its centres do not match its features")
-        if not np.array_equal(centers, model.cluster_centers_):
-            model.cluster_centers_ = centers
+        model.cluster_centers_ = centers
     return model
 
 
