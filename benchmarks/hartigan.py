@@ -32,7 +32,17 @@ def main(work: Path, size: float, seeds: int, **chosen: list[str]) -> None:
     machine.describe()
     table = Table(
         "To a fixed point. Time and SSE are Hartigan's relative to Lloyd's.",
-        *("workload", "seed", "iterations", "seconds", "sweeps", "seconds", "time", "SSE", "end"),
+        *(
+            "workload",
+            "seed",
+            "iterations",
+            "seconds",
+            "sweeps",
+            "seconds",
+            "time",
+            "SSE",
+            "target",
+        ),
     )
     for name in chosen["workloads"]:
         workload = workloads.load(name, work, size)
@@ -49,5 +59,5 @@ def main(work: Path, size: float, seeds: int, **chosen: list[str]) -> None:
                 *(f"{after / before:.6f}", verdict(ours.converged_, ours.stop_reason_)),
             )
         ratio = hartigan.over(lloyd)
-        judged = at_most(ratio, TARGET) if name == "patches" else ratio
-        table.row(name, "median", None, lloyd.seconds, None, hartigan.seconds, judged, None, None)
+        target = at_most(ratio, TARGET) if name == "patches" else None
+        table.row(name, "median", None, lloyd.seconds, None, hartigan.seconds, ratio, None, target)

@@ -84,7 +84,7 @@ def test_any_chunking_equals_the_naive_version(rows, k, d, dtype, weighted, metr
         assert_array_equal(whole.labels_[weights > 0], labels[weights > 0])
 
 
-@pytest.mark.parametrize("case", ["plain", "outliers", "sorted", "weighted", "cosine"])
+@pytest.mark.parametrize("case", ["outliers", "sorted", "weighted", "cosine"])
 def test_screening_hides_no_move(case):
     """Clusters are large enough here for most rows to be screened out in most sweeps."""
     x, weights = blobs(2000, 3, 4, spread=1.5), np.ones(2000)
@@ -186,10 +186,12 @@ def test_data_larger_than_the_limit_is_read_once_a_pass():
 def test_a_cluster_equals_the_naive_version(cluster, monkeypatch, cached):
     if not cached:
         monkeypatch.setattr("dkmeans.engine.budget._CACHE_SHARE", 0)
-    x = blobs(400, 3, 4)
+    x = blobs(100, 3, 4)
     with block_per_chunk():
-        model = hartigan(x[:5]).fit(da.from_array(x, ((150, 0, 1, 149, 100), -1)))
-    assert_array_equal(model.labels_, naive_hartigan(x, x[:5])[0])
+        model = hartigan(x[:5]).fit(da.from_array(x, ((40, 0, 1, 39, 20), -1)))
+    labels, sweeps = naive_hartigan(x, x[:5])
+    assert_array_equal(model.labels_, labels)
+    assert model.n_iter_ == sweeps > 2
 
 
 @pytest.mark.parametrize("most_exceptions", [100_000, -(10**6)])

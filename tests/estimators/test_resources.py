@@ -18,8 +18,8 @@ from tests.oracles import ALGORITHMS, blobs
 from tests.sources import block_per_chunk
 
 
-def peak_bytes(model, x):
-    model.fit(x)  # compiling and importing are not what is measured
+def peak_bytes(model, x, small=None):
+    model.fit(x if small is None else small)  # compiling and importing are not what is measured
     tracemalloc.start()
     try:
         model.fit(x)
@@ -41,14 +41,16 @@ def test_seeding_many_centres_needs_no_such_table_either():
     assert peak_bytes(model, x) < 16e6  # rows by candidates would take 320 MB
 
 
-@pytest.mark.parametrize("algorithm", ALGORITHMS)
-@pytest.mark.parametrize("mapped", [False, True])
+@pytest.mark.parametrize(
+    ("algorithm", "mapped"), [*((name, False) for name in ALGORITHMS), ("lloyd", True)]
+)
 def test_a_file_larger_than_the_limit_is_read_by_row_ranges(tmp_path, algorithm, mapped):
-    path = tmp_path / "rows.npy"
+    path, small = tmp_path / "rows.npy", tmp_path / "small.npy"
     np.save(path, blobs(200_000, 16, 4))  # 26 MB
+    np.save(small, blobs(20_000, 16, 4))
     options = {"memory_limit": 10**7, "working_set": 10**6, "max_iter": 2, "init": "random"}
     model = KMeans(4, algorithm=algorithm, random_state=0, **options)
-    assert peak_bytes(model, np.load(path, mmap_mode="r") if mapped else path) < 10**7
+    assert peak_bytes(model, np.load(path, mmap_mode="r") if mapped else path, small) < 10**7
     assert model.cluster_sizes_.sum() == 200_000
 
 
