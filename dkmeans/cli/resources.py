@@ -169,5 +169,11 @@ def _client(address: Any) -> Iterator[None]:
 
 
 def _close(part: Any) -> None:
-    with suppress(Exception):  # a lost cluster must neither hold up the exit nor hide its cause
-        part.close(timeout=_CLOSE_SECONDS)
+    """A lost cluster must neither hold up the exit nor bury its cause under Dask's tracebacks."""
+    before = logging.root.manager.disable
+    logging.disable(logging.ERROR)
+    try:
+        with suppress(Exception):
+            part.close(timeout=_CLOSE_SECONDS)
+    finally:
+        logging.disable(before)
