@@ -93,7 +93,7 @@ def _first_tally(problem: Problem, centers: np.ndarray) -> _Tally:
 
 
 def _narrow_down(problem: Problem, centers: np.ndarray, table: np.ndarray) -> np.ndarray:
-    medians, wanted = centers.copy(), table[..., 0].any(axis=2)
+    medians, wanted = centers.copy(), table[..., 0].sum(axis=2) > 0
     for reads in count(1):
         low, high = _median_range(table, wanted, medians)
         if not (wanted := low < high).any():

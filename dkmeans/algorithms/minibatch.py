@@ -53,7 +53,7 @@ def round_size(n_clusters: int, n_features: int, batch_size: int) -> int:
 
 def minibatch(problem: Problem, start: np.ndarray, batch_size: int, stop: StopRule) -> RunningMeans:
     """Run rounds of batches until one lowers the SSE of all rows by no more than `stop` allows."""
-    size = round_size(*start.shape, batch_size)
+    size = round_size(len(start), problem.blocks.n_features, batch_size)
 
     def advance(state: _State) -> _State:
         centers, best = state.centers, state.best

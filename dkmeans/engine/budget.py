@@ -34,10 +34,11 @@ class Needs:
     memo_block: int = 0  # for each block, between passes
     held: int = 0  # selected sets and the like, on the workers
     held_rows: int = 0  # not bytes: the same, in rows of the data
-    carried: int = 0  # what a scan keeps for all rows, on the workers
+    carried: int = 0  # on the workers too, but beyond `working_set`, such as a scan's labels
     driver: int = 0  # arrays of the calling process
     operations: int = 1  # not bytes: arithmetic for each value, such as the number of centres
     passes_again: bool = True  # if not, nothing is worth caching
+    small_blocks: bool = False  # for output that is the source of other blocks
 
     def memo(self, n_rows: int) -> int:
         """The memo of a block of so many rows."""
@@ -142,7 +143,7 @@ class Budget:
     def _spans(self, workers: list[Worker], threads: int) -> list[range]:
         n_rows, d = map(int, self._source.shape)
         rows = rows_per_block(n_rows, self.row_bytes, d * self._needs.operations, threads)
-        if self._sent:
+        if self._sent or self._needs.small_blocks:
             rows = min(rows, max(1, _SENT_BLOCK_BYTES // max(8, d * self._source.dtype.itemsize)))
         fewest = max(1, _SMALLEST_BLOCK_BYTES // self.row_bytes)
 

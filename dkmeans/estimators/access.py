@@ -4,6 +4,7 @@ import logging
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cache
 from typing import Any
 
@@ -39,7 +40,7 @@ def blocks_of(
     memory_limit: int,
 ) -> Iterator[SourceBlocks]:
     """Blocks that are released on leaving, and whose errors name a place in the source."""
-    memory_limit = int(memory_limit * data.memory_share)
+    needs = replace(needs, scratch_row=max(needs.scratch_row, data.working_bytes))
     blocks = SourceBlocks(
         data.rows, weights, tags, preparation=preparation, needs=needs, memory_limit=memory_limit
     )

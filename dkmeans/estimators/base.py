@@ -155,7 +155,7 @@ class Estimator(BaseEstimator, ABC):
             counts = n_rows, skipped, blocks.passes + sum(step.n_passes_ for step in steps)
             self._adopt(Fitted(data.schema, problem.preparation, result, seed, *counts, steps))
             self._after_fit(data, blocks)
-        vars(self)["_resumed"] |= any(vars(step).get("_resumed") for step in steps)
+        self.__dict__["_resumed"] |= any(vars(step).get("_resumed") for step in steps)
         return self
 
     def save(self, path: Any, *, overwrite: bool = False, storage_options: Any = None) -> None:

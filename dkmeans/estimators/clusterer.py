@@ -168,7 +168,7 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
         self.inertia_, self.cluster_sizes_ = float(result.objective), np.array(result.sizes)
         self.n_iter_, self.history_ = result.n_iter, np.array(result.history)
         self.stop_reason_, self.converged_ = result.stop_reason, result.stop_reason != "max-iter"
-        vars(self).pop("merged_labels_", None)
+        self.__dict__.pop("merged_labels_", None)
         if (groups := fitted.groups) is not None:
             self.merged_labels_ = np.array(groups)
             self.cluster_centers_ = grouping.means(self.cluster_centers_, result.sizes, groups)

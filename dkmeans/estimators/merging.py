@@ -61,7 +61,7 @@ def merge_clusters(
     metric = "cityblock" if model.metric == "manhattan" else "euclidean"
     groups = group(result.centers, result.sizes, n_clusters, linkage, metric)
     merged = copy(model)
-    vars(merged).update(vars(model))  # also what pickling, and so copying, leaves out
+    merged.__dict__.update(vars(model))  # also what pickling, and so copying, leaves out
     merged._adopt(replace(fitted, result=result, groups=groups))
     if hasattr(model, "labels_"):
         merged.labels_ = _relabelled(model.labels_, np.append(groups, np.int32(-1)))
@@ -73,5 +73,5 @@ def _relabelled(labels: Any, table: np.ndarray) -> Any:
     if hasattr(labels, "dims"):
         return labels.copy(data=_relabelled(labels.data, table))
     if isinstance(labels, da.Array):
-        return labels.map_blocks(table.take, meta=table[:0])
+        return da.map_blocks(table.take, labels, meta=table[:0])
     return table[labels]

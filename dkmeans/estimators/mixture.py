@@ -165,8 +165,15 @@ class GaussianMixture(SampleStarted):
 
     def _solve(self, problem: Problem) -> MixtureFit:
         self._check_enough(problem.survey.n_rows, "rows without a missing value")
+        if 0 < problem.variance < self.reg_covar:
+            message = (
+                f"reg_covar={self.reg_covar:g} is more than the data's own variance, and will blur "
+                "all components into one. Lower it, or standardize the features."
+            )
+            warnings.warn(message, stacklevel=4)
         how = Settings(self.covariance_type, self.reg_covar, self.max_iter, self.tol)
         given = given_parts(self, problem.blocks.n_features, problem.preparation)
+        starts: Sequence[Mixture]
         if len(given) == 3:
             starts = [Mixture(**given)]
         elif given or not isinstance(self.init, str):

@@ -32,7 +32,9 @@ class SampleStarted(Clusterer):
         return self._sizes(n_rows, n_features).sample if isinstance(self.init, str) else 0
 
     def _needs(self, n_rows: int, n_features: int) -> Needs:
-        return self._sizes(n_rows, n_features).added_to(super()._needs(n_rows, n_features), n_rows)
+        needs = self._sizes(n_rows, n_features).added_to(super()._needs(n_rows, n_features), n_rows)
+        sample = needs.held_rows * (8 * n_features + 16 + needs.memo_row)
+        return replace(needs, held_rows=0, carried=needs.carried + sample)  # no `working_set` here
 
     def _sample_starts(self, problem: Problem) -> list[np.ndarray]:
         """The centres of each restart, the best first. Given centres are taken as they are."""

@@ -26,7 +26,12 @@ class Derived(Dataset):
 
     def __post_init__(self) -> None:
         self.description, self.in_memory = self.parent.description, self.parent.in_memory
-        self.memory_share = 0.5  # the steps get the other half
+        # The input as stored, decoded, assembled and perhaps standardised, and the output twice.
+        # A thread runs one step at a time, so the hungriest counts.
+        copies = 3 * self.parent.rows.dtype.itemsize + 8 * self.step._fitted.preparation.transforms
+        output = 2 * self.rows.dtype.itemsize * self.schema.n_features
+        own = copies * self.parent.schema.n_features + output + 40
+        self.working_bytes = max(int(own), self.parent.working_bytes)
 
     def per_row(self, values: Any, role: str) -> Source:
         return self.parent.per_row(values, role)
@@ -96,5 +101,5 @@ def _configured(template: Any, model: Any, before: Sequence[Any]) -> Any:
 def _through(model: Any, step: Any, position: int, data: Dataset) -> Derived:
     limit, data = resolve_limit(model.memory_limit), data.matching(step._fitted.schema)
     skip = position > 0 or model.missing == "skip"
-    rows = step._lazy_rows(data, skip, limit if position else limit // 2)
+    rows = step._lazy_rows(data, skip, limit)
     return Derived(data, step, rows, step._schema_out())

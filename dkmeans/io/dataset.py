@@ -30,7 +30,7 @@ class Dataset(ABC):
     schema: Schema
     description: str  # for logs and reports, so free of credentials
     in_memory: bool  # whether per-row results are computed at once rather than lazily
-    memory_share: float = 1.0  # of a memory limit; the rest goes to computing `rows`
+    working_bytes: int = 0  # for each row, while `rows` is computed from other data
 
     @abstractmethod
     def per_row(self, values: Any, role: str) -> Source:

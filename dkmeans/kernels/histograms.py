@@ -72,8 +72,7 @@ def _tally(
             offset = value - low[j, f]
             if by_rank and offset > 0:
                 offset = np.float64(_rank(value) - _rank(low[j, f]))
-            place = offset * scale[j, f] + 1
-            place = place if place > 0 else 0.0
+            place = offset * scale[j, f] + 1 if offset >= 0 else 0.0
             b = np.uint32(place if place < last else last)
             least, greatest = table[j, f, b, 1], table[j, f, b, 2]
             table[j, f, b, 0] += weight

@@ -61,7 +61,9 @@ class PCA(Projector):
             check_whole("n_components, if not a share between 0 and 1,", self.n_components, 1)
 
     def _by_share(self) -> bool:
-        return isinstance(self.n_components, float | np.floating) and 0 < self.n_components < 1
+        return (
+            isinstance(self.n_components, float | np.floating) and 0 < float(self.n_components) < 1
+        )
 
     def _solve(self, problem: Problem) -> Components:
         found = principal(

@@ -48,7 +48,7 @@ class Step(TransformerMixin, Estimator):
     def _lazy_rows(self, data: Dataset, skip_missing: bool, memory_limit: int) -> da.Array:
         """`transform` as a plain lazy array, for the model that this step belongs to."""
         like = self._skipped_row(data)
-        needs = Needs(scratch_row=40 + 2 * like.nbytes, passes_again=False)
+        needs = Needs(scratch_row=40 + 2 * like.nbytes, passes_again=False, small_blocks=True)
         how = replace(self._fitted.preparation, skip_missing=skip_missing)
         with blocks_of(data, preparation=how, needs=needs, memory_limit=memory_limit) as blocks:
             return blocks.map(*self._transforming(), like=like)

@@ -14,7 +14,7 @@ from sklearn.base import clone
 from sklearn.datasets import load_iris
 
 from dkmeans import GaussianMixture, InputError, KMeans, KMedians, KMedoids, MiniBatchKMeans, load
-from dkmeans.algorithms import components
+from dkmeans.algorithms import components, medians
 from dkmeans.preprocessing import PCA, step
 from tests.oracles import blobs, chunkings, sse_of
 from tests.sources import Counted, block_per_chunk
@@ -88,6 +88,11 @@ def test_iterations_on_a_sample_save_reads_of_large_input():
     np.testing.assert_allclose(chunked.covariances_, model.covariances_, rtol=1e-9)
 
 
+def test_a_regularisation_that_drowns_the_data_is_named():
+    with pytest.warns(UserWarning, match="reg_covar=1e-06 is more"):
+        GaussianMixture(2, random_state=0).fit(X * 1e-9)
+
+
 def test_a_collapsed_component_is_explained():
     with pytest.raises(InputError, match="Raise reg_covar"):
         GaussianMixture(2, reg_covar=0).fit(np.c_[X[:, 0], np.ones(len(X))])
@@ -156,12 +161,14 @@ def test_medians_of_large_input_are_exact_after_few_iterations():
 
 
 @pytest.mark.parametrize("sign", [1, -1])
-def test_a_median_among_all_magnitudes_takes_few_reads(sign):
+@pytest.mark.parametrize("n_bins", [14, 1024])
+def test_a_median_among_all_magnitudes_takes_few_reads(sign, n_bins, monkeypatch):
+    monkeypatch.setattr(medians, "_n_bins", lambda *_: n_bins)
     values = np.r_[-(2.0 ** np.arange(-1070, 390, 3)), 2.0 ** np.arange(-1070, 390, 2.5), 0]
     rows = np.c_[sign * values, np.roll(values, 5)]
     model = KMedians(1, init=[[1e100, -1]], max_iter=1).fit(rows)
     np.testing.assert_array_equal(model.cluster_centers_[0], np.median(rows, axis=0))
-    assert 7 < model.n_passes_ <= 1 + 24 + 1
+    assert 1 + medians._EVEN_READS + 1 < model.n_passes_ <= 1 + 24 + 1
 
 
 @pytest.mark.parametrize("metric", SCIPY)

@@ -40,7 +40,7 @@ DEFAULTS = {
     "kmedians": KMedians(3, random_state=0),
     "kmedoids": KMedoids(3, random_state=0),
     "gmm": GaussianMixture(3, random_state=0),
-    "pca": PCA(),
+    "pca": PCA(2),
     "ica": ICA(random_state=0),
     "outliers": OutlierFilter(random_state=0),
 }
@@ -63,12 +63,13 @@ def assert_alike(model, expected, rows=X):
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("name", DEFAULTS)  # those of KMeans are with its other tests
 def test_scikit_learns_checks(name):
-    # Repeating a row changes the random draws; for PCA, the 9 rows leave components undefined.
-    excused = {"check_sample_weight_equivalence_on_dense_data"}
+    excused = {"check_array_api_input"}  # it skips itself without an environment variable
+    if name not in ("pca", "outliers"):  # repeating a row changes the random draws
+        excused.add("check_sample_weight_equivalence_on_dense_data")
     checks = [c for _, c in estimator_checks_generator(make(name), mark=None)]
     assert len(checks) > 40
     for check in checks:
-        if check.func.__name__ not in excused | {"check_array_api_input"}:
+        if check.func.__name__ not in excused:
             check(make(name))
 
 
@@ -104,6 +105,15 @@ def test_a_cube_with_gaps_gives_labelled_results(name):
     if hasattr(model, "labels_"):
         np.testing.assert_array_equal(model.labels_.values.ravel(), plain.labels_)
         assert np.flatnonzero(plain.labels_ < 0).tolist() == [7, 311]
+
+
+@each_name
+def test_a_last_block_of_missing_rows_changes_nothing(name):
+    rows = np.vstack([X, np.full((50, 3), np.nan)]).astype(np.float32)
+    with block_per_chunk():
+        model = make(name, missing="skip").fit(chunked := da.from_array(rows, chunks=(300, -1)))
+        assert np.isnan(model.transform(chunked).compute()[600:]).all()
+    assert_alike(model, make(name).fit(rows[:600]))
 
 
 @each_name

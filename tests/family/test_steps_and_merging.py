@@ -50,6 +50,13 @@ def test_steps_hide_no_missing_value():
     assert model.set_params(missing="skip").predict(holed)[9] == -1
 
 
+def test_the_memory_limit_counts_the_steps_and_changes_no_result(tmp_path):
+    np.save(source := tmp_path / "x.npy", blobs(40_000, 40, 5))
+    tight, roomy = (stepped(source, memory_limit=limit, effort=0) for limit in ("90MB", "2GB"))
+    np.testing.assert_allclose(tight.cluster_centers_, roomy.cluster_centers_, atol=1e-9)
+    assert tight._matching(source).working_bytes > 4 * 40 * 8
+
+
 def test_steps_resume_with_their_model(tmp_path, cluster):
     np.save(source := tmp_path / "x.npy", X)
     first, second = (stepped(source, checkpoint=tmp_path / "progress") for _ in range(2))
