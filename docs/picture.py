@@ -6,7 +6,8 @@ from matplotlib import pyplot
 
 from dkmeans import KMeans, choose_k, datasets, plots
 
-X, _ = datasets.make_blobs(5_000_000, centers=7, cluster_std=0.9, random_state=1)
+centers = [[0, 0], [5, 1], [11, 0], [2, 6], [8, 5], [14, 6], [7, 10]]
+X, _ = datasets.make_blobs(5_000_000, centers=centers, random_state=0)
 result = choose_k(X, range(2, 15), random_state=0)
 model = KMeans(result.best_k, random_state=0).fit(X)
 

@@ -116,7 +116,9 @@ def _first_read(
     block: Block, books: list[tuple[int, Codebook]], odds: Odds | None
 ) -> tuple[list[Totals], Coreset | None]:
     totals = partial_totals(block, books)
-    return totals, odds and draw_coreset(block, *nearest_errors(block, books[-1][1]), odds)
+    if odds is None:
+        return totals, None
+    return totals, draw_coreset(block, *nearest_errors(block, books[-1][1]), odds)
 
 
 def _merge_first(
@@ -139,7 +141,7 @@ def _rescues(
 
 
 def _polish(problem: Problem, fits: list[Fit], fresh: list[np.ndarray], reads: int) -> list[Fit]:
-    """Lloyd's steps on all rows, from fits and from `fresh` centres, while they are worth a read."""
+    """Lloyd's steps on all rows, from fits and from `fresh` centres, while worth a read."""
     known = dict(enumerate(fits))
     moved = dict(enumerate(fresh, len(fits)))
     for step in range(1, reads + 1):

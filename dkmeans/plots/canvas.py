@@ -66,6 +66,13 @@ def legend(ax: Axes, labels: Any) -> None:
         )
 
 
+def name_columns(ax: Axes, places: Any, names: list[str]) -> None:
+    """Ticks along x, upright and small if there are many."""
+    ax.set_xticks(places, names)
+    if len(names) > 15:
+        ax.tick_params("x", labelsize=7, labelrotation=90)
+
+
 def largest(sizes: np.ndarray, count: int) -> np.ndarray:
     """The positions of the `count` highest values, in their own order."""
     return np.sort(np.argsort(-sizes, kind="stable")[:count])

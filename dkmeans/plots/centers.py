@@ -20,6 +20,7 @@ from dkmeans.plots.canvas import (
     colors,
     largest,
     legend,
+    name_columns,
     number,
     plain,
     which,
@@ -85,12 +86,12 @@ def _draw_images(profile: Profile, shape: tuple[int, int], ax: Axes) -> Axes:
         sheet[row, top:, column, left:] = profile.centers[cluster].reshape(shape)
         x, y = (column + 1) * (left + width) - width / 2, row * (top + height) + top - 1
         ax.text(x, y, str(cluster), ha="center", va="bottom", size=8)
-    sheet = sheet.reshape(len(sheet) * (top + height), -1)
-    image = ax.imshow(sheet, cmap="gray_r", interpolation="nearest")
+    flat = sheet.reshape(len(sheet) * (top + height), -1)
+    image = ax.imshow(flat, cmap="gray_r", interpolation="nearest")
     ax.figure.colorbar(image, ax=ax, aspect=30, shrink=0.8)
     ax.spines[:].set_visible(False)
     title = which(len(shown), len(profile.sizes))
-    ax.set(xticks=[], yticks=[], xlabel=f"each {title} as {height} rows of {width} features")
+    ax.set(xticks=[], yticks=[], xlabel=f"{title}, with its features as {height} by {width} pixels")
     return ax
 
 
@@ -124,8 +125,7 @@ def _draw_table(profile: Profile, ax: Axes) -> Axes:
             ax.text(column, row, text, ha="center", va="center", c=ink, size=size)
     names = [plain(titled(*name_and_units(profile.schema, f)), 32) for f in features]
     ax.set_yticks(range(len(features)), names, size=8)
-    crowded = {"size": 7, "rotation": 90} if len(shown) > 15 else {}
-    ax.set_xticks(range(len(shown)), map(str, shown), **crowded)
+    name_columns(ax, range(len(shown)), list(map(str, shown)))
     ax.set_xlabel(which(len(shown), k))
     if len(features) < d:
         ax.set_ylabel(f"the {len(features)} of {d:,} features that differ most")
@@ -159,8 +159,7 @@ class Tree:
         places = 5 + 10 * np.arange(len(nodes))  # where SciPy puts them
         labels = [self.leaves[node] if node < count else -1 for node in nodes]
         ax.scatter(places, 0 * places, c=colors(labels), zorder=3, clip_on=False)
-        crowded = {"size": 7, "rotation": 90} if len(nodes) > 15 else {}
-        ax.set_xticks(places, names, **crowded)
+        name_columns(ax, places, names)
         title = which(count, self.n_clusters)
         ax.set_xlabel(title + (", or (how many a branch holds)" if count > len(nodes) else ""))
         ax.set(xlim=(0, 10 * len(nodes)), ylim=(0, 1.05 * self.links[-1, 2] or 1))

@@ -72,14 +72,16 @@ class Scene:
             picture[:, 1:][np.diff(self.cells, axis=1) != 0] = 0.6
             ax.imshow(as_bytes(picture), origin="lower", extent=limits, aspect="auto")
         size = float(np.clip(9000 / max(1, len(self.points)), 3, 22))
-        ax.scatter(*self.points.T, s=size, c=colors(self.labels), alpha=0.75, lw=0, rasterized=True)
+        x, y = self.points.T
+        ax.scatter(x, y, s=size, c=colors(self.labels), alpha=0.75, lw=0, rasterized=True)
         if len(self.centers) <= MOST_NAMED:
             for label, (x, y) in enumerate(self.centers):
                 ring = {"boxstyle": "circle,pad=0.2", "fc": "white", "ec": colors(label), "lw": 1.5}
                 ax.text(x, y, str(label), ha="center", va="center", size=8, c=INK, bbox=ring)
         else:
             size = float(np.clip(1500 / len(self.centers), 3, 16))
-            ax.scatter(*self.centers.T, s=size, c=INK, lw=0, rasterized=True)
+            x, y = self.centers.T
+            ax.scatter(x, y, s=size, c=INK, lw=0, rasterized=True)
         ax.set(xlim=limits[:2], ylim=limits[2:])
         ax.set(xlabel=plain(self.titles[0]), ylabel=plain(self.titles[1]))
         ax.get_yaxis().set_visible(bool(self.titles[1]))
@@ -110,7 +112,7 @@ class View:
             points = np.column_stack([points, np.random.default_rng(0).random(len(points))])
             places = np.column_stack([places, np.full(len(places), 0.5)])
         sides = np.reshape(_limits(points, places), (2, 2))
-        ticks = (np.linspace(*side, 2 * _CELL_PIXELS + 1)[1::2] for side in sides)
+        ticks = (np.linspace(low, high, 2 * _CELL_PIXELS + 1)[1::2] for low, high in sides)
         grid = np.stack(np.meshgrid(*ticks), axis=-1).reshape(-1, 2)[:, :d]
         cells = _labels(self._preparation.forward(grid), labelling).reshape(_CELL_PIXELS, -1)
         return Scene(points, labels, places, (x, y), cells)

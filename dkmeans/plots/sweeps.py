@@ -50,7 +50,7 @@ def criteria(result: xr.Dataset, score: str = "sse", *, ax: Axes | None = None) 
         ks, finite, errors if errors.any() else None, fmt="o-", c=ACCENT, ms=3, ecolor=FAINT
     )
     if (pick := result.attrs.get(f"best_k_{_PICKS.get(score, score)}")) in ks:
-        ax.plot(pick, finite[ks == pick], "o", ms=11, mfc="none", mec=MARK, mew=1.5)
+        ax.plot(ks[ks == pick], finite[ks == pick], "o", ms=11, mfc="none", mec=MARK, mew=1.5)
     _mark_k(ax, ks, result.attrs.get("best_k"))
     ax.set_ylabel(CRITERIA[score][0])
     return ax

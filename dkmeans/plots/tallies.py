@@ -20,6 +20,7 @@ from dkmeans.plots.canvas import (
     check_model,
     colors,
     largest,
+    name_columns,
     plain,
     which,
 )
@@ -177,8 +178,7 @@ class Confusion:
                 ink = "white" if shares[row, column] > 0.55 * shares.max() else INK
                 text = _short(self.counts[row, column])
                 ax.text(column, row, text, ha="center", va="center", c=ink, size=size)
-        crowded = {"size": 7, "rotation": 90} if len(self.clusters) > 15 else {}
-        ax.set_xticks(range(len(self.clusters)), [plain(c, 12) for c in self.clusters], **crowded)
+        name_columns(ax, range(len(self.clusters)), [plain(c, 12) for c in self.clusters])
         ax.set_yticks(range(len(self.classes)), [plain(c, 24) for c in self.classes], size=8)
         ax.set_xlabel(which(len(self.clusters), self.shape[1]))
         ax.set_ylabel(which(len(self.classes), self.shape[0], "class"))

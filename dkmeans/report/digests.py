@@ -161,7 +161,7 @@ def _treatments(model: Any) -> tuple[str, ...]:
                 "from which the centres below are reconstructed"
             )
         else:
-            words.append("outliers were skipped")
+            words.append("any outliers are among the skipped rows")
     if model.metric == "cosine":
         words.append("distances are cosine, so centres are only directions")
     elif model.metric != "euclidean":

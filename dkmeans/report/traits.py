@@ -86,7 +86,7 @@ def _traits(profile: Profile, label: int, image: tuple[int, int] | None) -> list
         if abs(contrasts[feature]) >= _NOTABLE:
             name, units = name_and_units(profile.schema, feature)
             if image and profile.schema.names is None:
-                name = "row {}, column {}".format(*divmod(feature, image[1]))
+                name = f"pixel {divmod(int(feature), image[1])}"
             found.append(trait(_within(name, alone), units, slice(feature, feature + 1)))
     return found
 

@@ -72,8 +72,8 @@ def test_profiles_of_series_and_images():
     curves = [line.get_ydata() for line in plots.profiles(fitted).lines]
     assert np.array_equal(curves, fitted.cluster_centers_)
     stripes = np.tile(np.arange(10.0), 10) * [[1], [2]]
-    assert "10 rows of 10" in plots.profiles(KMeans(2).fit(stripes)).get_xlabel()
-    assert "rows of" not in plots.profiles(KMeans(2).fit(blobs(9, 100, 2))).get_xlabel()
+    assert "10 by 10 pixels" in plots.profiles(KMeans(2).fit(stripes)).get_xlabel()
+    assert "pixels" not in plots.profiles(KMeans(2).fit(blobs(9, 100, 2))).get_xlabel()
 
 
 def test_a_map_has_north_up_and_east_right():

@@ -78,7 +78,7 @@ class Partition:
         return self._deviance(variance) + 2 * k * d
 
     def _deviance(self, variance: float | None) -> float:
-        """-2 log likelihood of round Gaussians of one variance; if that is given, less constants."""
+        """-2 log likelihood of round Gaussians of one variance; less constants, if it is given."""
         if variance is not None:
             return self._counted_residual / variance if variance else nan
         (n, k, d), variance = self.shape, self.variance()
