@@ -108,7 +108,7 @@ class SourceBlocks(Blocks):
     def only_block(self) -> Block | None:
         return self._cached[0].value if len(self.spans) == len(self._cached) == 1 else None
 
-    def map(self, step: Callable[..., np.ndarray], *args: Any, like: np.ndarray) -> da.Array:
+    def map(self, step: Callable[..., np.ndarray], *args: Any, like: Any) -> da.Array:
         """Lazy per-row output of `step(block, *args)`, independent of anything held.
 
         `like` is the output for one skipped row, such as `np.int32(-1)`; it gives dtype and shape.
@@ -121,7 +121,7 @@ class SourceBlocks(Blocks):
         chunks = (tuple(map(len, self.spans)), *((extent,) for extent in like.shape))
         return da.Array(stage.graph, name, chunks, meta=np.empty((0,) * len(chunks), like.dtype))
 
-    def collect(self, step: Callable[..., np.ndarray], *args: Any, like: np.ndarray) -> np.ndarray:
+    def collect(self, step: Callable[..., np.ndarray], *args: Any, like: Any) -> np.ndarray:
         """As `map`, but computed now and from what is held. Only for input that is in memory."""
         out = np.empty((self.n_rows, *like.shape), like.dtype)
         if self.runner.local:
@@ -156,7 +156,7 @@ def _load(
 
 
 def _every_row(
-    block: Block, like: np.ndarray, step: Callable[..., np.ndarray], *args: Any
+    block: Block, like: Any, step: Callable[..., np.ndarray], *args: Any
 ) -> np.ndarray:
     values = step(block, *args)
     if block.picks is None:

@@ -171,7 +171,7 @@ class Estimator(BaseEstimator, ABC):
         schema = fitted.input_schema
         self.n_features_in_, self.n_passes_ = schema.n_features, fitted.n_passes
         self.n_skipped_ = fitted.n_skipped
-        vars(self).pop("feature_names_in_", None)
+        self.__dict__.pop("feature_names_in_", None)
         if schema.names is not None:
             self.feature_names_in_ = np.array(schema.names, dtype=object)
         self._expose(fitted)

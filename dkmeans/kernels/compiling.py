@@ -1,12 +1,12 @@
-"""How kernels are compiled: without the GIL, once, and safely beside other processes.
+"""How kernels are compiled: without the GIL, once, and safely beside other processes."""
 
-Numba's cache does not notice an edit to a callee in another file: run `make clean` after one.
-"""
-
+import hashlib
 import logging
+import re
 import threading
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -48,8 +48,22 @@ def subroutine(function: Callable[..., Any]) -> Any:
     return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
 
 
+@cache
+def _digest(module: str) -> str:
+    """Of a kernel module's source, and that of all those it imports."""
+    try:
+        source = Path(__file__).with_name(f"{module}.py").read_text(encoding="utf-8")
+    except OSError:  # shipped without source, so never edited
+        return ""
+    imported = re.findall(r"^from dkmeans\.kernels\.(\w+) import", source, re.MULTILINE)
+    text = "".join([source, *map(_digest, imported)])
+    return hashlib.blake2b(text.encode(), digest_size=4).hexdigest()
+
+
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile an entry point on first use, and cache it if any cache folder is writable."""
+    # Numba names its cache files after the function, and does not notice a changed callee.
+    function.__qualname__ += "_" + _digest(function.__module__.rpartition(".")[2])
     try:
         dispatcher = numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:

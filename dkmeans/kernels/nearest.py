@@ -190,13 +190,13 @@ def _recheck(
     for j in range(len(centers)):
         bits = not_less_bits(cutoff, load(scores, j * width)) & unsure  # NaN rules nothing out
         while bits:
-            r = np.uintp(lowest_bit(bits))
+            at = np.uintp(lowest_bit(bits))
             bits &= bits - 1
             tried += 1
-            distance = squared_distance(rows, np.intp(index[r]), centers, j)
-            far[r] = min(far[r], max(near[r], distance))
-            if distance < near[r]:
-                labels[r], near[r] = j, distance
+            distance = squared_distance(rows, np.intp(index[at]), centers, j)
+            far[at] = min(far[at], max(near[at], distance))
+            if distance < near[at]:
+                labels[at], near[at] = j, distance
     for r in range(width):
         if unsure >> r & 1:
             if exact:

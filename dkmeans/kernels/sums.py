@@ -32,7 +32,7 @@ class Sums(NamedTuple):
 
 def _writable(*parts: np.ndarray) -> Sums:
     """Arrays can arrive read-only from the network, and kernels are compiled for writable sums."""
-    return Sums(*(np.require(part, requirements="CAW") for part in parts))
+    return Sums(*(np.require(part, requirements=["C", "A", "W"]) for part in parts))
 
 
 def no_sums(n_clusters: int, n_features: int) -> Sums:

@@ -197,7 +197,7 @@ def _sweep(state: _Partition, space: _Space) -> float:
         for j in range(k):
             cost, mass = space.distances[j] * state.masses[j], state.masses[j] + weight
             if cost < leave * mass * (1 - 1e-9) and j != own:  # rounding decides no tie
-                leave, rival = cost / mass, j
+                leave, rival = cost / mass, np.intp(j)
         if leave < stay * (1 - 1e-9):
             fall -= _move(state, space, i, rival)
         else:

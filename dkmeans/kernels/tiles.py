@@ -24,7 +24,7 @@ from dkmeans.kernels.vectors import (
 def _join(builder: Any, parts: list[Any]) -> Any:
     while len(parts) > 1:
         picks = range(2 * parts[0].type.count)
-        parts = [shuffle(builder, *parts[i : i + 2], picks) for i in range(0, len(parts), 2)]
+        parts = [shuffle(builder, parts[i], parts[i + 1], picks) for i in range(0, len(parts), 2)]
     return parts[0]
 
 

@@ -185,8 +185,8 @@ def lane(_: Any, vector: Any, position: Any) -> Any:  # noqa: ARG001
 
 
 def _elementwise(name: str, kind: Any) -> Any:
-    suffix = f"f{kind.bitwidth}" if kind in types.real_domain else None
-    suffix = suffix or f"v{kind.count}f{kind.dtype.bitwidth}"
+    vector = isinstance(kind, Vector)
+    suffix = f"v{kind.count}f{kind.dtype.bitwidth}" if vector else f"f{kind.bitwidth}"
     return lambda _, builder, __, args: call_llvm(builder, name, suffix, args[0].type, args)
 
 
