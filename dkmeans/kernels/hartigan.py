@@ -303,9 +303,9 @@ def _sweep(
             if best != own:
                 labels[i], moves, fall = best, moves + 1, fall + gain
                 for sign in range(-1, 2, 2):
-                    j = own if sign < 0 else best
-                    add_row(sums, j, rows, i, weight, sign)
-                    _follow(sums, live, j)
+                    changed = own if sign < 0 else best
+                    add_row(sums, changed, rows, i, weight, sign)
+                    _follow(sums, live, changed)
                     _mirror(live, vectors, j)
                 if vectors.reaches[0] > largest:  # more of the later rows may be open now
                     largest = vectors.reaches[0]
