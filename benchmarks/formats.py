@@ -138,7 +138,10 @@ def _report(name: str, path: Path, timings: dict[str, Timing]) -> None:
         ("all over a tenth", full.over(timings["a tenth"]), 12),
     ]
     if "parse" in timings:
-        pairs = zip(timings["parse"].times, timings["npy"].times, strict=True)
-        figures.append(("CSV over parse plus .npy", full.over(Timing(list(map(sum, pairs)))), 1.5))
+        parse, npy = timings["parse"].seconds, timings["npy"].seconds
+        figures += [
+            ("CSV / (parse + .npy)", full.seconds / (parse + npy), 1.5),
+            ("(CSV - .npy) / parse", (full.seconds - npy) / parse, 1.5),
+        ]
     for figure, value, target in figures:
         table.row(figure, value, at_most(value, target))

@@ -144,6 +144,7 @@ def write_blobs(location: Location, n_samples: int, n_features: int, **more: Any
 
 def _write_zarr(X: da.Array, y: da.Array, location: Location) -> None:
     import zarr
+    from zarr.codecs import ZstdCodec
 
     from dkmeans.io.writing import store
     from dkmeans.io.zarrs import store_at
@@ -155,8 +156,8 @@ def _write_zarr(X: da.Array, y: da.Array, location: Location) -> None:
             name=name,
             shape=values.shape,
             dtype=values.dtype,
-            chunks=values.chunksize,
-            compressors=zarr.codecs.ZstdCodec(level=1),
+            chunks=tuple(map(int, values.chunksize)),
+            compressors=ZstdCodec(level=1),
             dimension_names=("row", "feature")[: values.ndim],
         )
         store(values, array)

@@ -21,14 +21,15 @@ from dkmeans.io.variables import Choice, Variables
 
 def schema_of(variables: Variables, choice: Choice, nodata: tuple[float, ...]) -> Schema:
     """The features of the chosen variables, one variable after the other."""
-    entries, coords = [], {}
+    entries: list[dict[str, Any]] = []
+    coords: dict[str, Any] = {}
     for name in choice.names:
         template = variables[name].template
         dims = [dim for dim in choice.feature_dims if dim in variables[name].dims]
         shape = [choice.sizes[dim] for dim in dims]
         entries.append({"name": name, "dims": dims, "shape": shape, **_units(template)})
         coords |= {dim: _stored(template[dim]) for dim in dims if dim in template.coords}
-    n_features = sum(prod(entry["shape"]) for entry in entries)  # type: ignore[arg-type]
+    n_features = sum(prod(entry["shape"]) for entry in entries)
     details = {"variables": entries, "feature_dims": list(choice.feature_dims), "coords": coords}
     return Schema(n_features, _feature_names(entries, coords), details | remembered(nodata))
 

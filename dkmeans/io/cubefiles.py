@@ -37,7 +37,7 @@ def open_files(kind: str, parts: list[Any], options: Options) -> Variables:
 
 def in_groups(groups: dict[str, xr.Dataset], opener: Callable[..., Any]) -> Variables:
     """The variables of undecoded groups, by path; `opener(path, nodata)` opens one."""
-    found = {}
+    found: Variables = {}
     for path, dataset in groups.items():
         prefix = f"{path}/".lstrip("./")
         coords = {name: _decoded(name, dataset.variables[name]) for name in dataset.coords}
@@ -53,7 +53,9 @@ def in_groups(groups: dict[str, xr.Dataset], opener: Callable[..., Any]) -> Vari
 def _decoded(name: Any, raw: xr.Variable) -> xr.Variable:
     """A coordinate as xarray decodes it, or as it is stored if xarray cannot."""
     raw = raw.to_base_variable().copy(deep=False)
-    if np.array_equal(raw.attrs.get("_FillValue"), 0):  # Zarr 2's default, which marks nothing
+    if np.array_equal(
+        raw.attrs.get("_FillValue", np.nan), 0
+    ):  # Zarr 2's default, which marks nothing
         del raw.attrs["_FillValue"]
     large = raw.nbytes > _LOADED_BYTES and raw.dims != (name,)
     raw = raw.chunk("auto") if large and raw.dtype != object else raw.compute()

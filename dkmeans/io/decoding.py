@@ -123,5 +123,5 @@ def decoded(stored: Any, decoding: Decoding) -> Any:
         return stored
     if isinstance(stored, da.Array):
         meta = np.empty((0,) * stored.ndim, decoding.dtype(stored.dtype))
-        return stored.map_blocks(decoding, meta=meta)
+        return da.map_blocks(decoding, stored, meta=meta)
     return Decoded(stored, decoding)

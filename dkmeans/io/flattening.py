@@ -145,7 +145,7 @@ class Flattened:
         band = (*(1,) * axis, extent, *self.sample_shape[axis + 1 :])
         parts = []
         for layer in self.layers:
-            values = layer.read(whole(self.sample_shape))
+            values: Any = layer.read(whole(self.sample_shape))
             values = values.rechunk((*band, *layer.feature_shape), method="tasks")
             lengths = tuple(map(prod, product(*values.chunks[: len(band)])))
             parts.append(_reshaped(values, (lengths, (layer.width,))))
@@ -172,7 +172,7 @@ def unflattened(result: Any, sample_shape: tuple[int, ...]) -> Any:
     rest = result.shape[1:]
     if len(sample_shape) == 1 or not isinstance(result, da.Array):
         return result.reshape((*sample_shape, *rest))
-    tile = leading_tile(sample_shape, result.chunksize[0])
+    tile = leading_tile(sample_shape, int(result.chunksize[0]))
     chunks = da.core.normalize_chunks((*tile, *rest), (*sample_shape, *rest))
     lengths = tuple(map(prod, product(*chunks[: len(tile)])))
     return _reshaped(result.rechunk((lengths, *rest), method="tasks"), chunks)
@@ -184,5 +184,5 @@ def _reshaped(array: da.Array, chunks: tuple[tuple[int, ...], ...]) -> da.Array:
     olds, news = np.ndindex(array.numblocks), np.ndindex(*map(len, chunks))
     for old, new, shape in zip(olds, news, product(*chunks), strict=True):
         layer[name, *new] = Task((name, *new), np.reshape, TaskRef((array.name, *old)), shape)
-    graph = HighLevelGraph.from_collections(name, layer, [array])  # type: ignore[arg-type]
+    graph = HighLevelGraph.from_collections(name, layer, [array])  # type: ignore[list-item]
     return da.Array(graph, name, chunks, meta=np.empty((0,) * len(chunks), array.dtype))

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from math import prod
-from typing import Any
+from typing import Any, cast
 
 import dask.array as da
 import numpy as np
@@ -57,7 +57,7 @@ def write_labels(
         if _is_table(data):
             from dkmeans.io.tables import labels as tables
 
-            tables.write_labels(data, labels, location, keep=keep, resume_key=resume_key)
+            tables.write_labels(cast(Any, data), labels, location, keep=keep, resume_key=resume_key)
         elif keep:
             raise InputError("Only tables have columns to keep. Leave out --keep.")
         else:

@@ -83,7 +83,8 @@ def _in_memory(values: Any, role: str) -> Source:
     try:
         array = np.asarray(values)
         if np.ma.is_masked(values):
-            array = np.where(values.mask, np.nan if array.dtype.kind in "biuf" else None, array)
+            absent = np.array(np.nan if array.dtype.kind in "biuf" else None)
+            array = np.where(values.mask, absent, array)
         if role == WEIGHTS and array.dtype == object:
             array = array.astype(np.float64)
     except (TypeError, ValueError) as error:

@@ -190,13 +190,14 @@ def _plain_codecs(array: zarr.Array) -> list[str] | None:
     """The names of the compressors, if what they hold is the chunk's numbers in C order."""
     if array.dtype.kind not in "biuf" or array.shards or array.filters:
         return None
-    if array.metadata.zarr_format == 2:
+    metadata: Any = array.metadata.to_dict()
+    if metadata["zarr_format"] == 2:
         codecs: Any = array.compressors
         return [codec.codec_id for codec in codecs] if array.order == "C" else None
-    first, *rest = array.metadata.to_dict()["codecs"]  # type: ignore[misc]
-    order = first.get("configuration", {}).get("endian", "little")  # type: ignore[union-attr]
-    same = array.dtype == array.dtype.newbyteorder("<" if order == "little" else ">")
-    return [codec["name"] for codec in rest] if first["name"] == "bytes" and same else None  # type: ignore
+    first, *rest = metadata["codecs"]
+    little = first.get("configuration", {}).get("endian", "little") == "little"
+    same = array.dtype == array.dtype.newbyteorder("<" if little else ">")
+    return [codec["name"] for codec in rest] if first["name"] == "bytes" and same else None
 
 
 def _check_chunks(array: zarr.Array, location: Location | None, *, strict: bool) -> None:
