@@ -54,7 +54,8 @@ class Connection:
                 return None, error
 
         with self.guarded():
-            running = asyncio.run_coroutine_threadsafe(outcome(), self.client.loop.asyncio_loop)
+            loop: Any = self.client.loop
+            running = asyncio.run_coroutine_threadsafe(outcome(), loop.asyncio_loop)
             try:
                 while not wait([running], POLL_SECONDS).done:
                     self._check()

@@ -155,9 +155,7 @@ def _load(
     return replace(block, memo={} if memo is None else memo, memo_bytes=memo_bytes)
 
 
-def _every_row(
-    block: Block, like: Any, step: Callable[..., np.ndarray], *args: Any
-) -> np.ndarray:
+def _every_row(block: Block, like: Any, step: Callable[..., np.ndarray], *args: Any) -> np.ndarray:
     values = step(block, *args)
     if block.picks is None:
         return values.astype(like.dtype, copy=False)

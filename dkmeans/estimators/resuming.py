@@ -36,7 +36,7 @@ def tracking(
 
     The checkpoint outlives the fit, so that a crash before the model is saved loses nothing.
     """
-    vars(model)["_resumed"] = False
+    model.__dict__["_resumed"] = False
     if model.checkpoint is None:
         yield Tracker()
         return
@@ -54,7 +54,7 @@ def tracking(
         raise
     store.flush()
     store.tidy()
-    vars(model)["_resumed"] = store.resumed
+    model.__dict__["_resumed"] = store.resumed
 
 
 class Checkpoint:

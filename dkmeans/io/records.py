@@ -107,7 +107,8 @@ def to_plain(value: Any, other: Hook | None = None) -> Plain:
         return value
     if isinstance(value, np.ndarray):
         return np.array(value, order="C")
-    if names := _stored_names(type(value)):
+    kind: Any = type(value)
+    if names := _stored_names(kind):
         return {stored: to_plain(getattr(value, name), other) for stored, name in names.items()}
     if isinstance(value, tuple | list):
         return [to_plain(item, other) for item in value]
