@@ -184,5 +184,5 @@ def _reshaped(array: da.Array, chunks: tuple[tuple[int, ...], ...]) -> da.Array:
     olds, news = np.ndindex(array.numblocks), np.ndindex(*map(len, chunks))
     for old, new, shape in zip(olds, news, product(*chunks), strict=True):
         layer[name, *new] = Task((name, *new), np.reshape, TaskRef((array.name, *old)), shape)
-    graph = HighLevelGraph.from_collections(name, layer, [array])  # type: ignore[list-item]
+    graph = HighLevelGraph.from_collections(name, layer, [array])  # type: ignore[arg-type, list-item]
     return da.Array(graph, name, chunks, meta=np.empty((0,) * len(chunks), array.dtype))

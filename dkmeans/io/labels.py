@@ -89,6 +89,11 @@ def _write_zarr(data: Dataset, labels: xr.DataArray, location: Location, key: st
     missing = [index for index in np.ndindex(target.cdata_shape) if index not in done]
     values = da.asarray(labels.data).astype(np.int32)
     store(values, target, missing, _threads_for(data, prod(values.chunksize)))
+    if absent := target.nchunks - len(_present_chunks(target, location / "labels")):
+        raise InputError(
+            f"{absent:,} chunks of labels did not arrive in {location}. Choose an output that all "
+            "workers share with this machine."
+        )
     group = retrying(zarr.open_group, target.store, mode="r+", use_consolidated=False)
     retrying(group.update_attributes, {"complete": True})
     with _quietly():
@@ -189,11 +194,16 @@ def _plain(attrs: dict[Any, Any]) -> dict[str, Any]:
     return {str(key): plain(value) for key, value in attrs.items()}
 
 
+def _present_chunks(target: zarr.Array, location: Location) -> list[Index]:
+    root, encode = location.path, target.metadata.encode_chunk_key
+    present = {path.removeprefix(root).strip("/") for path in files_under(location)}
+    return [index for index in np.ndindex(target.cdata_shape) if encode(index) in present]
+
+
 def _whole_chunks(target: zarr.Array, location: Location) -> set[Index]:
     """The chunks that are there and pass their checksum, which after a power cut some may not."""
-    present = {path.removeprefix(location.path).strip("/") for path in files_under(location)}
-    name, encode = unique_name("verify"), target.metadata.encode_chunk_key
-    keys = [(name, *index) for index in np.ndindex(target.cdata_shape) if encode(index) in present]
+    name = unique_name("verify")
+    keys = [(name, *index) for index in _present_chunks(target, location)]
     graph = {key: Task(key, _is_whole, target, key[1:]) for key in keys}
     verdicts = current_runner().run(graph, keys)[0] if keys else []
     return {key[1:] for key, whole in zip(keys, verdicts, strict=True) if whole}  # type: ignore[misc]

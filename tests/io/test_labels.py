@@ -97,6 +97,15 @@ def test_an_interrupted_write_is_taken_up(out):
     np.testing.assert_array_equal(open_labels(out), LABELS[::-1])
 
 
+def test_chunks_that_went_to_another_disk_leave_the_labels_unfinished(out, monkeypatch):
+    write = writing._write_chunk
+    monkeypatch.setattr(writing, "_write_chunk", lambda *a: a[1] == (2,) or write(*a))
+    with pytest.raises(InputError, match="1 chunks of labels did not arrive"):
+        write_labels(open_data(np.zeros((100, 1))), LABELS, out)
+    with pytest.raises(InputError, match="unfinished"):
+        open_labels(out)
+
+
 def test_other_data_is_not_replaced(out):
     zarr.create_array(out.url, data=np.ones(3))
     with pytest.raises(InputError, match="holds no labels"):
