@@ -58,6 +58,8 @@ def gaps(
         values = noise.mean(axis=0) - _log([_within(block, column) for column in labels.T])
         errors = noise.std(axis=0) * np.sqrt(1 + 1 / n_references)
         chance = np.sqrt(falls[1:].var(axis=0) * (n_references + 1) / (n_references - 1))
+        # Local optima give falls long tails, which a few references miss at one k or another.
+        chance = np.maximum(chance, np.median(np.nan_to_num(chance)))
         structure = (falls[0] - falls[1:].mean(axis=0)) / chance
     return [Gap(*three) for three in np.column_stack([values, errors, structure]).tolist()]
 
