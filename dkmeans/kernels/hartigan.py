@@ -306,7 +306,7 @@ def _sweep(
                     changed = own if sign < 0 else best
                     add_row(sums, changed, rows, i, weight, sign)
                     _follow(sums, live, changed)
-                    _mirror(live, vectors, j)
+                    _mirror(live, vectors, changed)
                 if vectors.reaches[0] > largest:  # more of the later rows may be open now
                     largest = vectors.reaches[0]
                     bits = _open_bits(gaps, first, largest * twice) & (-2 << i - first)
