@@ -11,6 +11,7 @@ from typing import Any
 from unittest import mock
 
 import click
+import zarr
 
 from benchmarks.faults.rig import JOBS, N_CHUNKS, Rig, rigged, wait_until
 from benchmarks.harness import options, workloads
@@ -72,6 +73,7 @@ def _cost(table: Table, name: str, cached: bool, store: Path, folder: Path, repe
             model.fit(store)
         return sum(spent)
 
+    KMeans(100, **_FITS[name]).fit(zarr.open_array(store, mode="r")[:100_000])  # compiles
     fits = {"without": lambda _: fit(None), "with": lambda _: fit(folder / "checkpoint")}
     without, with_ = interleave(fits, repeats).values()
     share = 100 * sum(with_.results) / sum(with_.times)
