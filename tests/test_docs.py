@@ -10,6 +10,7 @@ from dkmeans.io.storage import Location
 
 # Pages whose examples need nothing but this machine.
 PAGES = [
+    "README.md",
     "docs/choosing-k.md",
     "docs/cli.md",
     "docs/data.md",

@@ -206,7 +206,7 @@ def test_legacy_code_pages(encoding, name, opened, values):
         ("\n \n", "no rows"),
         ("a,b\nc,d\n", r'no numeric column.*"a" \(text\)'),
         (bytes(range(256)) * 4, "not a text file"),
-        (gzip.compress(CLEAN.encode())[:-12], "Cannot read"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "Cannot read"),
     ],
 )
 def test_broken_files(content, message, opened, values):
