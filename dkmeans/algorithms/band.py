@@ -128,7 +128,8 @@ class Bands:
             if proposal is not None:
                 return Refinement(proposal, state.history, fallback=best)
         if settled:
-            return _ended(state, best, totals, reason)
+            last = _with_isolated_means(here, means, read) if reason == "tol" else best
+            return _ended(state, last, totals, reason)
         return replace(state, next=best, fallback=None)
 
     def _on_band(
@@ -155,6 +156,18 @@ class Bands:
         trusted = min(len(gaps) - 1, max(_TRUSTED_RANK, int(rank)))
         # Near a boundary, rows are spread evenly over the gap.
         return float(1 - gaps[trusted] * min(1, rank / max(1, trusted)))
+
+
+def _with_isolated_means(here: Estimate, means: np.ndarray, read: Sifted) -> Estimate:
+    """Put the centres that lie too far apart to trade a row at their exact means.
+
+    A small far cluster hardly shows in the SSE, so `tol` would leave it where the sample put it.
+    """
+    reach = read.radius + np.linalg.norm(means - here.centers, axis=1).max()
+    isolated = nearest(here.centers, Codebook(here.centers), exact=True).far > 2.001 * reach
+    centers = np.where(isolated[:, None], means, here.centers)
+    sse = precise_sse(read.everyone.sums, here.sse, here.centers, centers)
+    return here if sse is None else replace(here, centers=centers, sse=sse)
 
 
 def _ended(state: Refinement, last: Estimate, totals: Totals, reason: str) -> Refinement:

@@ -20,6 +20,7 @@ class Sifted:
     everyone: Totals
     frozen: Totals  # the rows outside the band
     clearance: float  # no row's second-nearest distance exceeds its nearest by less
+    radius: float  # no row is farther from its centre
     coreset: Coreset | None
 
     def __add__(self, other: "Sifted") -> "Sifted":
@@ -27,6 +28,7 @@ class Sifted:
             self.everyone + other.everyone,
             self.frozen + other.frozen,
             min(self.clearance, other.clearance),
+            max(self.radius, other.radius),
             self.coreset + other.coreset if self.coreset and other.coreset else None,
         )
 
@@ -61,4 +63,4 @@ def sift(
         everyone.sse - float(band.weigh(errors[inside]).sum()),
     )
     coreset = draw_coreset(block, labels, errors, odds) if odds else None
-    return band, Sifted(everyone, frozen, clearance, coreset)
+    return band, Sifted(everyone, frozen, clearance, float(errors.max(initial=0)) ** 0.5, coreset)

@@ -45,7 +45,7 @@ class Pieces:
         self._placed: dict[range, Any] = {}
 
     def nodes(self, spans: list[range], graph: Graph) -> list[Any]:
-        """One node for each span, to be used as a task's argument. Adds what they need to `graph`."""
+        """One node for each span, to be a task's argument. Adds what they need to `graph`."""
         source = self._source
         if not spans:
             return []

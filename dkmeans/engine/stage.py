@@ -25,7 +25,7 @@ class Stage:
         return TaskRef(key)
 
     def each(self, step: Callable[..., Any], args: tuple[Any, ...], *suffix: int) -> list[Any]:
-        """Add a task `step(block, *args)` for every block. Returns their keys, ending in `suffix`."""
+        """Add `step(block, *args)` for every block. Returns the keys, which end in `suffix`."""
         name, call = unique_name(getattr(step, "__name__", "step")), self.share((step, args))
         for i, block in self.blocks.items():
             self.graph[name, i, *suffix] = Task((name, i, *suffix), _apply, call, block)

@@ -101,7 +101,7 @@ class Estimator(BaseEstimator, ABC):
         """The features that the data to fit must have, if they are settled already."""
         return None
 
-    def _after_fit(self, data: Dataset, blocks: SourceBlocks) -> None:  # noqa: B027
+    def _after_fit(self, data: Dataset, blocks: SourceBlocks) -> None:
         """Use the blocks once more, while they are still cached."""
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:  # noqa: ARG002

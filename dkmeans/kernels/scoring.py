@@ -21,10 +21,8 @@ from dkmeans.kernels.vectors import (
 )
 
 
-def score(
-    tile: np.ndarray, norm: Any, screen: Screen, pairs: np.ndarray, scores: np.ndarray
-) -> None:
-    """Fill `scores[centre, row]`, in the screen's precision. `pairs` is scratch."""
+def score(*_: Any) -> None:
+    """Fill `scores[centre, row]` in the screen's precision; `_choose` has the parameters."""
     raise TypeError("only kernels can call this")
 
 

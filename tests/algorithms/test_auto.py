@@ -178,3 +178,12 @@ def test_where_no_row_can_change_cluster_the_centres_are_the_exact_means(k, offs
     assert_allclose(model.cluster_centers_, expected, rtol=1e-12 if offset == 0 else 1e-15)
     assert_describes_all_rows(model, x)
     assert (model.stop_reason_, model.n_passes_) == ("fixed-point", 3 if offset else 2)
+
+
+def test_a_small_far_cluster_gets_its_exact_mean_while_the_others_stop_at_tol():
+    x = blobs(200_000, 2, 4)
+    x[:40] += 300
+    model = KMeans(5, tol=1e-2, random_state=0).fit(x)
+    assert (model.stop_reason_, model.n_passes_) == ("tol", 2)
+    assert_allclose(model.cluster_centers_[model.labels_[0]], x[:40].mean(axis=0), rtol=1e-14)
+    assert_describes_all_rows(model, x)
