@@ -11,7 +11,7 @@ from dkmeans.engine.preparation import normalized
 from dkmeans.kernels.bounds import Assignment, bytes_per_row
 from dkmeans.kernels.codebook import Codebook
 from dkmeans.kernels.distance import all_squared_distances, squared_errors
-from dkmeans.kernels.nearest import nearest
+from dkmeans.kernels.nearest import labels_of
 from dkmeans.kernels.sums import Sums, combine, copy_sums, means
 
 
@@ -78,7 +78,7 @@ def nearest_labels(block: Block, book: Codebook) -> np.ndarray:
             block.memo[key] = state
             if known is not None:
                 return known
-    return nearest(block.rows, book).labels
+    return labels_of(block.rows, book)
 
 
 def nearest_errors(block: Block, book: Codebook) -> tuple[np.ndarray, np.ndarray]:

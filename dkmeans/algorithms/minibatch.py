@@ -18,7 +18,7 @@ from dkmeans.engine.blocks import Blocks, pairwise
 from dkmeans.engine.preparation import normalized
 from dkmeans.kernels.codebook import Codebook
 from dkmeans.kernels.hashing import stream, uniform
-from dkmeans.kernels.nearest import nearest
+from dkmeans.kernels.nearest import labels_of
 from dkmeans.kernels.sums import Sums, means, sums_by_label
 
 # If all batches counted alike, the first, poorly assigned ones would hold the centres back. So the
@@ -107,7 +107,7 @@ def _follow(
     """The centres after each batch of positions has moved them in turn."""
     for done, positions in enumerate(batches):
         batch, age = drawn.take(positions), done + _HEAD_START * len(batches)
-        labels = nearest(batch.rows, Codebook(centers)).labels
+        labels = labels_of(batch.rows, Codebook(centers))
         sums = sums_by_label(batch.rows, batch.weights, labels, len(centers))
         centers, counts = _absorb(
             centers, counts * (age / (age + 1)) ** _FORGETTING, sums, spherical

@@ -18,7 +18,7 @@ from dkmeans.engine.preparation import normalized
 from dkmeans.kernels.codebook import Codebook
 from dkmeans.kernels.distance import all_squared_distances, squared_errors
 from dkmeans.kernels.hashing import stream, uniform
-from dkmeans.kernels.nearest import nearest
+from dkmeans.kernels.nearest import labels_of, nearest
 from dkmeans.kernels.splits import halves_of
 from dkmeans.kernels.swaps import swap_search, sweep_work
 
@@ -70,7 +70,7 @@ def search(
     swaps = whole and 8 * sweep_work(n, k, d) < effort * _SWAP_WORK
     best = _breathe(points, best, min(effort, 1) if swaps else effort, seed, whole)
     if swaps and best.sizes.all():
-        labels = nearest(points.rows, Codebook(best.centers)).labels
+        labels = labels_of(points.rows, Codebook(best.centers))
         budget = round(effort * _TRIALS * (k + 4)), effort * _SWAP_WORK
         found = swap_search(points.rows, points.weights, labels, k, stream(seed, "swaps"), *budget)
         best = best_of([best, points.settle(found)])
@@ -118,7 +118,7 @@ def _breathe(points: Points, best: Clustering, effort: float, seed: int, whole: 
 def inhale(points: Points, centers: np.ndarray, count: int, seed: int) -> np.ndarray:
     """Split the `count` clusters that gain most from it."""
     k = len(centers)
-    labels = nearest(points.rows, Codebook(centers)).labels
+    labels = labels_of(points.rows, Codebook(centers))
     # A cluster's second half starts at one of its rows, drawn by error.
     costs = points.weights * squared_errors(points.rows, centers, labels)
     priorities = costs / -np.log(uniform(seed, np.arange(len(costs))))

@@ -6,6 +6,7 @@ import numpy as np
 
 from dkmeans.engine.block import Block
 from dkmeans.errors import CellError
+from dkmeans.kernels.ranges import all_within
 
 # Squares of these, times weights, summed over any number of rows and features, stay finite.
 LARGEST_VALUE = 1e120
@@ -40,7 +41,7 @@ class Preparation:
         if weights is not None:
             weights = np.ascontiguousarray(weights, np.float64)
         block = Block(rows, weights, span, tags=tags)
-        if may_be_missing and not _in_range(rows, -LARGEST_VALUE, LARGEST_VALUE):
+        if may_be_missing and not all_within(rows, LARGEST_VALUE):
             block = self._without_missing(block)
         if block.weights is not None and not _in_range(block.weights, 0, _LARGEST_WEIGHT):
             block = self._without_missing_weights(block, block.weights)
@@ -78,7 +79,7 @@ class Preparation:
         if self.skip_missing:
             block = block.take(np.flatnonzero(np.isfinite(block.rows).all(axis=1)))
         limit = min(LARGEST_VALUE, float(np.finfo(block.rows.dtype).max))
-        if _in_range(block.rows, -limit, limit):
+        if all_within(block.rows, limit):
             return block
         row, column = divmod(int((np.abs(block.rows) <= limit).argmin()), block.rows.shape[1])
         value = block.rows[row, column]

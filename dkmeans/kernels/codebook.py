@@ -7,14 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dkmeans.kernels.compiling import inline, kernel
-from dkmeans.kernels.distance import frozen
-from dkmeans.kernels.vectors import HAS_PAIRED_MULTIPLY
+from dkmeans.kernels.distance import frozen, squared_distance
+from dkmeans.kernels.vectors import HAS_PAIRED_MULTIPLY, VECTOR_BYTES
 
 GROUP = 6  # centres scored together; with two registers each they take 12 of 16
-INT16_LENGTH = 32000.0  # rows and centres are scaled to this length, so no int32 sum overflows
+INT16_LENGTH = 32000.0  # the longest row of a tile and the longest centre are scaled to this
 _FLOAT32_SPAN = 1e15  # the farthest a scaled centre may lie, so that no product overflows
 _FLOAT32_FEATURES = 100_000  # beyond this the error bound is too wide to be of use
 _INT16_FROM = 24, 14  # centres and features: with fewer, converting costs more than it saves
+_INT16_SPAN = 64  # a centre this many times as far out as most leaves the others too few digits
 _EPS = {np.float32: 2.0**-23, np.float64: 2.0**-52}
 
 
@@ -23,10 +24,11 @@ class Screen(NamedTuple):
 
     origin: np.ndarray  # (d,)
     scale: float  # a power of two
-    norms: np.ndarray  # (groups * GROUP,): |c|^2, infinite for padding
-    packed: np.ndarray  # (groups, d, GROUP): -2c; or (groups, d / 2, GROUP) int32: int16 pairs
-    steps: np.ndarray  # like `norms`; for int16 pairs, the part of -2c that one unit stands for
-    rounding: float  # a score is off by at most rounding * (|x| + |c|)^2
+    norms: np.ndarray  # |c|^2, then infinite padding; for int16, over two steps of its grid
+    packed: np.ndarray  # (groups, d, GROUP): -2c; or (groups, d / 2, GROUP) int32: pairs of -c
+    rounding: float = 0.0  # a float score is off by at most rounding * (|x| + |c|)^2
+    radius: float = 0.0  # for int16: the longest centre, which is INT16_LENGTH steps long
+    blur: float = 0.0  # for int16: the farthest that rounding has moved a centre
 
 
 class Codebook:
@@ -61,20 +63,20 @@ def _pack(centers: np.ndarray, row_dtype: np.dtype, precision: Any) -> Screen | 
     scale = 1.0
     if real is np.float32:
         scale = 2.0 ** -max(frexp(typical)[1], -100)
-        if not (farthest * scale < _FLOAT32_SPAN and scale > 1e-30 and d < _FLOAT32_FEATURES):
+        if not (farthest * scale < _FLOAT32_SPAN and farthest < 1e30 and d < _FLOAT32_FEATURES):
             return None
     groups = -(-k // GROUP)
-    norms, packed = np.empty(groups * GROUP, real), np.zeros((groups, d, GROUP), real)
+    norms = np.full(groups * GROUP + VECTOR_BYTES, np.inf, real)  # whole vectors are loaded
+    if precision is np.int16:
+        if not 1e-3 < farthest * scale < _INT16_SPAN * typical * scale:
+            return None
+        pairs = np.zeros((groups, (d + 1) // 2, GROUP, 2), np.int16)
+        radius, blur = _quantize(centers, origin, scale, norms, pairs)
+        return Screen(origin, scale, norms, pairs.view(np.int32)[..., 0], 0.0, radius, blur)
+    packed = np.zeros((groups, d, GROUP), real)
     _fill(centers, origin, scale, norms, packed)
     # A sum of d terms errs by d roundings; the rest covers the inputs and the bounds' own sums.
-    rounding = (d + 16) * 0.505 * _EPS[real]
-    if precision is not np.int16:
-        return Screen(origin, scale, norms, packed, norms, rounding)
-    pairs, steps = np.zeros((groups, (d + 1) // 2, GROUP, 2), np.int16), np.zeros_like(norms)
-    _quantize(k, norms, packed, steps, pairs)
-    # Rounding to integers moves x and c each by at most sqrt(d) / 2 in INT16_LENGTH.
-    rounding += 0.51 * d**0.5 / INT16_LENGTH
-    return Screen(origin, scale, norms, pairs.view(np.int32)[..., 0], steps, rounding)
+    return Screen(origin, scale, norms, packed, (d + 16) * 0.505 * _EPS[real])
 
 
 @inline
@@ -117,17 +119,26 @@ def _fill(
             packed[j // GROUP, f, j % GROUP] = -2 * value
             norm += value * value
         norms[j] = norm
-    for j in range(len(centers), len(norms)):
-        norms[j] = np.inf
 
 
 @kernel
 def _quantize(
-    k: int, norms: np.ndarray, packed: np.ndarray, steps: np.ndarray, pairs: np.ndarray
-) -> None:
+    centers: np.ndarray, origin: np.ndarray, scale: float, norms: np.ndarray, pairs: np.ndarray
+) -> tuple[float, float]:
+    """Round the centres to one grid. Returns the screen's radius and blur."""
+    k, d = centers.shape
+    longest = worst = 0.0
     for j in range(k):
-        steps[j] = 2 * np.sqrt(norms[j] + 1e-34) / INT16_LENGTH
-        per_step = 1 / np.float64(steps[j])
-        for f in range(packed.shape[1]):
-            value = np.rint(packed[j // GROUP, f, j % GROUP] * per_step)
-            pairs[j // GROUP, f // 2, j % GROUP, f % 2] = np.int16(value)
+        longest = max(longest, squared_distance(centers, j, origin[np.newaxis], 0))
+    radius = np.sqrt(longest) * scale
+    step = radius / INT16_LENGTH
+    per_step = scale / step
+    for j in range(k):
+        squares = moved = 0.0
+        for f in range(d):
+            value = (centers[j, f] - origin[f]) * per_step
+            whole = np.rint(value)
+            pairs[j // GROUP, f // 2, j % GROUP, f % 2] = np.int16(-whole)
+            squares, moved = squares + whole * whole, moved + (value - whole) ** 2
+        norms[j], worst = squares * step / 2, max(worst, moved)
+    return radius, 1.001 * np.sqrt(worst) * step

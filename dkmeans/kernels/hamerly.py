@@ -2,6 +2,9 @@
 
 When centres move, a gap shrinks by at most the movement of the row's own centre plus the largest
 other. Only a row whose gap has closed is searched again.
+
+Among many centres, a few move far and most hardly at all. A gap that only those few may have closed
+is then measured against them alone.
 """
 
 from collections.abc import Iterator
@@ -10,11 +13,23 @@ import numpy as np
 
 from dkmeans.kernels.codebook import Codebook
 from dkmeans.kernels.compiling import kernel
+from dkmeans.kernels.distance import squared_distance
 from dkmeans.kernels.lists import list_bits
 from dkmeans.kernels.nearest import batches, nearest
-from dkmeans.kernels.vectors import lanes, load, look_up, lowest_bit, not_less_bits, splat, store
+from dkmeans.kernels.vectors import (
+    lanes,
+    load,
+    look_up,
+    lowest_bit,
+    not_less_bits,
+    prefetch,
+    splat,
+    store,
+)
 
 ROUND_DOWN = 1 - 3e-7  # covers the float32 rounding of the operation before, and of itself
+_MOVERS_FROM = 200  # with fewer centres, gathering a row twice costs more than it saves
+_FEWEST_HOPEFUL = 64  # rows; for fewer, packing the movers does
 
 
 class Gaps:
@@ -32,11 +47,55 @@ class Gaps:
             index = np.arange(len(rows), dtype=np.int32)
         else:
             index = np.empty(len(rows), np.int32)
+            before = self._gaps.copy() if len(book) >= _MOVERS_FROM else None
             index = index[: _loosen(labels, self._gaps, drifts, np.empty_like(drifts), index)]
+            if before is not None:
+                index = self._beside_movers(rows, book, labels, drifts, index, before[index])
         for some in batches(rows, index):
             found, moved = nearest(rows, book, some), np.empty(len(some), np.int32)
             count = _record(some, *found, self._unit, labels, self._gaps, moved)
             yield moved[:count], found.labels[:count]
+
+    def _beside_movers(
+        self,
+        rows: np.ndarray,
+        book: Codebook,
+        labels: np.ndarray,
+        drifts: np.ndarray,
+        index: np.ndarray,
+        before: np.ndarray,
+    ) -> np.ndarray:
+        """Search the quarter of the centres that moved most. Returns the rows that need all."""
+        rest = float(np.sort(drifts)[len(drifts) * 3 // 4])
+        movers = np.flatnonzero(drifts > rest)
+        gaps = before - (drifts.astype(np.float64) + rest)[labels[index]]
+        hopeful, gaps = index[gaps > 0], gaps[gaps > 0]
+        if len(hopeful) < _FEWEST_HOPEFUL or not len(movers):
+            return index
+        which, near, far = nearest(rows, Codebook(book.centers[movers]), hopeful)
+        _lead(rows, book.centers, labels, hopeful, movers[which], near, far)
+        self._gaps[hopeful] = np.clip((far - near) / self._unit, 0, gaps) * ROUND_DOWN
+        return index[~(self._gaps[index] > 0)]
+
+
+@kernel
+def _lead(
+    rows: np.ndarray,
+    centers: np.ndarray,
+    labels: np.ndarray,
+    index: np.ndarray,
+    found: np.ndarray,
+    near: np.ndarray,
+    far: np.ndarray,
+) -> None:
+    """Where the centre found is not a row's own, make the bounds those of own and found."""
+    for at in range(len(index)):
+        i = np.intp(index[at])
+        own = np.intp(labels[i])
+        if own != found[at]:
+            prefetch(rows, index[min(at + 4, len(index) - 1)] * rows.shape[1])
+            near[at] = np.sqrt(squared_distance(rows, i, centers, own)) * (1 + 1e-10)
+            far[at] = np.sqrt(squared_distance(rows, i, centers, found[at])) * (1 - 1e-10)
 
 
 @kernel

@@ -41,9 +41,10 @@ def dot_pairs(_: Any, a: Any, b: Any, total: Any) -> Any:
 
 @intrinsic
 def as_floats(_: Any, a: Any) -> Any:
-    """An int32 vector as float32."""
+    """An int32 vector as float32. One of floats stays as it is."""
+    kind = types.float32 if a.dtype == types.int32 else a.dtype
 
     def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        return convert(context, builder, args[0], types.int32, types.float32)
+        return convert(context, builder, args[0], a.dtype, kind)
 
-    return Vector(types.float32, a.count)(a), generate
+    return Vector(kind, a.count)(a), generate

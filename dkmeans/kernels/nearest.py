@@ -11,15 +11,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dkmeans.kernels.codebook import Codebook, Screen
+from dkmeans.kernels.codebook import GROUP, Codebook, Screen
 from dkmeans.kernels.compiling import inline, kernel
 from dkmeans.kernels.distance import frozen, squared_distance
+from dkmeans.kernels.integers import as_floats
 from dkmeans.kernels.scoring import rank, score
 from dkmeans.kernels.tiles import gather
 from dkmeans.kernels.vectors import (
     VECTOR_BYTES,
     aligned,
-    if_less,
+    greater,
     lanes,
     load,
     lowest_bit,
@@ -49,6 +50,7 @@ class Table(NamedTuple):
 
 
 _NO_TABLE = Table(np.empty((0, 0), np.float32), 1.0)
+_ALL_ROWS = frozen(np.empty(0, np.int32))
 
 
 def nearest(
@@ -64,29 +66,47 @@ def nearest(
     With `exact`, the bounds are the two smallest distances themselves, whatever the processor.
     The searched rows of a `table` are filled in as well.
     """
-    if index is None:
-        index = np.arange(len(rows), dtype=np.int32)
-    rows, index, count, d = frozen(rows), frozen(index), len(index), rows.shape[1]
+    count = len(rows if index is None else index)
     room = count + VECTOR_BYTES  # whole vectors are stored
     labels, near, far = np.empty(room, np.int32), np.empty(room), np.empty(room)
-    done = 0
+    _screen(rows, book, index, exact, Nearest(labels, near, far), table)
+    return Nearest(labels[:count], near[:count], far[:count])
+
+
+def labels_of(rows: np.ndarray, book: Codebook) -> np.ndarray:
+    """The labels of `nearest` alone."""
+    labels = np.empty(len(rows) + VECTOR_BYTES, np.int32)
+    _screen(rows, book, None, False, Nearest(labels, np.empty(0), np.empty(0)), _NO_TABLE)
+    return labels[: len(rows)]
+
+
+def _screen(
+    rows: np.ndarray,
+    book: Codebook,
+    index: np.ndarray | None,
+    exact: bool,
+    out: Nearest,
+    table: Table,
+) -> None:
+    """Fill `out` through ever finer screens."""
+    done, count, d = 0, len(rows if index is None else index), rows.shape[1]
+    subject = frozen(rows), _ALL_ROWS if index is None else frozen(index), count, book.centers
     for screen in book.screens(rows.dtype):
-        real = screen.norms.dtype
+        real, k = screen.norms.dtype, len(screen.packed) * GROUP
         # About as many rechecks a row as the next screen would cost more.
         patience = np.inf if real.itemsize == 8 else 0.5 + 2 * exact + len(book) / 32
-        width, k = VECTOR_BYTES // real.itemsize, len(screen.norms)
-        scratch = aligned((d + k + (d + 1) // 2, width), real)
+        width = VECTOR_BYTES // real.itemsize
+        scratch = aligned((d + k + d // 2 + k // width + 2, width), real)
         space = (
-            np.empty(width, np.intp),
+            np.empty(2 * width, np.intp),
             scratch[:d],
             scratch[d + k :].view(np.int32),
-            scratch[d : d + k],
+            scratch[d : d + k].view(screen.packed.dtype),
+            np.empty((2, width)),
         )
-        outputs = labels, near, far, *table
-        done = _search(rows, index, done, book.centers, screen, exact, patience, *space, *outputs)
+        done = _search(*subject, done, screen, exact, patience, *space, *out, *table)
         if done == count:
-            break
-    return Nearest(labels[:count], near[:count], far[:count])
+            return
 
 
 def batches(rows: np.ndarray, index: np.ndarray) -> Iterator[np.ndarray]:
@@ -99,108 +119,107 @@ def batches(rows: np.ndarray, index: np.ndarray) -> Iterator[np.ndarray]:
 def _search(
     rows: np.ndarray,
     index: np.ndarray,
-    begin: int,
+    count: int,
     centers: np.ndarray,
+    begin: int,
     screen: Screen,
     exact: bool,
     patience: float,
     starts: np.ndarray,
     tile: np.ndarray,
-    pairs: np.ndarray,
+    words: np.ndarray,
     scores: np.ndarray,
+    two_best: np.ndarray,
     labels: np.ndarray,
     near: np.ndarray,
     far: np.ndarray,
     table: np.ndarray,
-    unit: float,
+    table_unit: float,
 ) -> int:
     """Search tile after tile, giving up at `patience` rechecks a row. Returns the rows done."""
-    width, count, rounding = lanes(tile), len(index), screen.rounding
+    width, rounding = lanes(tile), screen.rounding
     zero, unscale = splat(0, tile), splat(1 / screen.scale, tile)
-    underflow = splat(np.finfo(tile.dtype).tiny * 1e6, tile)
-    # With D the true squared distance, |c| <= |x| + sqrt(D). So a score is off by at most
-    # rounding * (6 |x|^2 + 3 D), whatever the centre: a far centre blurs no other.
     grow, shrink = splat(1 / (1 - 3 * rounding), tile), splat(1 / (1 + 3 * rounding), tile)
-    rechecks = 0
+    rechecks, eager = 0, not screen.radius
     for first in range(begin, count, width):
         if rechecks > patience * (first - begin + 256):
             return first
-        norm = gather(rows, index, first, screen.origin, screen.scale, starts, tile)
-        score(tile, norm, screen, pairs, scores)
+        norm = gather(rows, index, first, count, screen.origin, screen.scale, starts, tile, eager)
+        norm, unit, slack, blur = score(tile, norm, screen, (rows, starts), words, scores)
         best, second, which = rank(scores, len(centers))
-        slack = multiply_add(norm, splat(6 * rounding, tile), underflow)
-        upper = ((second if exact else best) + norm + slack) * grow
-        lower = (second + norm - slack) * shrink
+        upper = sqrt(multiply_add(second if exact else best, unit, norm + slack) * grow) + blur
+        lower = _at_least(second, unit, norm - slack, shrink, blur)
         store(labels, first, which)
-        store(near, first, sqrt(upper) * unscale)
-        store(far, first, sqrt(if_less(zero, lower, lower, zero)) * unscale)
-        unsure = not_less_bits(upper, lower) & ((1 << min(width, count - first)) - 1)
+        if len(near):
+            store(near, first, upper * unscale)
+            store(far, first, greater(lower, zero) * unscale)
+        present = min(width, count - first)
+        unsure = not_less_bits(upper, lower) & ((1 << present) - 1)
         if unsure:
             # No centre that scores above this can be as near as `upper`.
-            cutoff = upper * splat(1 + 4 * rounding, tile) - norm + slack
-            found = labels[first:], near[first:], far[first:]
-            rechecks += _recheck(
-                rows, index[first:], unsure, centers, scores, cutoff, exact, *found
-            )
+            most = (upper + blur) * (upper + blur) * splat(1 + 4 * rounding, tile)
+            cutoff, out = (most - norm + slack) / unit, labels[first:]
+            rechecks += _recheck(rows, starts, unsure, centers, scores, cutoff, out, two_best)
+            if len(near):
+                _bound(two_best, unsure, exact, near[first:], far[first:])
         if len(table):
-            per_unit = (1 - 1e-6) / (screen.scale * unit)
-            _tabulate(scores, len(centers), norm - slack, shrink, per_unit, index[first:], table)
+            per_unit = (1 - 1e-6) / (screen.scale * table_unit)
+            bounds = scores.view(tile.dtype)
+            for at in range(0, len(centers) * width, width):
+                value = as_floats(load(scores, at))
+                store(bounds, at, greater(_at_least(value, unit, norm - slack, shrink, blur), zero))
+            for r in range(present):
+                row = np.uintp(starts[r] // rows.shape[1])
+                for j in range(len(centers)):
+                    table[row, j] = min(bounds[j, r] * per_unit, 1e30)
     return count
 
 
 @inline
-def _tabulate(
-    scores: np.ndarray,
-    n_centers: int,
-    offset: Any,
-    shrink: Any,
-    per_unit: float,
-    index: np.ndarray,
-    table: np.ndarray,
-) -> None:
-    """Turn the tile's scores into lower bounds on distances, and file them under their rows."""
-    width, zero = lanes(scores), splat(0, scores)
-    for j in range(n_centers):
-        lower = (load(scores, j * width) + offset) * shrink
-        store(scores, j * width, sqrt(if_less(zero, lower, lower, zero)))
-    for r in range(min(width, len(index))):
-        row = np.uintp(index[r])
-        for j in range(n_centers):
-            table[row, j] = min(scores[j, r] * per_unit, 1e30)
+def _at_least(value: Any, unit: Any, offset: Any, shrink: Any, blur: Any) -> Any:
+    """A lower bound on the distances that have these scores. It may be negative."""
+    return sqrt(greater(multiply_add(value, unit, offset) * shrink, splat(0, value))) - blur
 
 
 @inline
 def _recheck(
     rows: np.ndarray,
-    index: np.ndarray,
+    starts: np.ndarray,
     unsure: int,
     centers: np.ndarray,
     scores: np.ndarray,
     cutoff: Any,
-    exact: bool,
     labels: np.ndarray,
-    near: np.ndarray,
-    far: np.ndarray,
+    two_best: np.ndarray,
 ) -> int:
     """Settle the tile's rows whose bit is set in `unsure`. Returns the distances that it took."""
     width, tried = lanes(scores), 0
     for r in range(width):
-        if unsure >> r & 1:
-            near[r] = far[r] = np.inf
+        two_best[0, r] = two_best[1, r] = np.inf
     for j in range(len(centers)):
-        bits = not_less_bits(cutoff, load(scores, j * width)) & unsure  # NaN rules nothing out
+        # NaN rules nothing out.
+        bits = not_less_bits(cutoff, as_floats(load(scores, j * width))) & unsure
         while bits:
-            at = np.uintp(lowest_bit(bits))
+            r = np.uintp(lowest_bit(bits))
             bits &= bits - 1
             tried += 1
-            distance = squared_distance(rows, np.intp(index[at]), centers, j)
-            far[at] = min(far[at], max(near[at], distance))
-            if distance < near[at]:
-                labels[at], near[at] = j, distance
-    for r in range(width):
-        if unsure >> r & 1:
-            if exact:
-                near[r], far[r] = np.sqrt(near[r]), np.sqrt(far[r])
-            else:  # a centre that was not tried may be the second nearest
-                near[r], far[r] = np.sqrt(near[r]) * (1 + 1e-10), np.sqrt(near[r]) * (1 - 1e-10)
+            distance = squared_distance(rows, starts[r] // rows.shape[1], centers, j)
+            two_best[1, r] = min(two_best[1, r], max(two_best[0, r], distance))
+            if distance < two_best[0, r]:
+                labels[r], two_best[0, r] = j, distance
     return tried
+
+
+@inline
+def _bound(
+    two_best: np.ndarray, unsure: int, exact: bool, near: np.ndarray, far: np.ndarray
+) -> None:
+    """The bounds of the rows that were rechecked."""
+    while unsure:
+        r = np.uintp(lowest_bit(unsure))
+        unsure &= unsure - 1
+        distance = np.sqrt(two_best[0, r])
+        if exact:
+            near[r], far[r] = distance, np.sqrt(two_best[1, r])
+        else:  # a centre that was not tried may be the second nearest
+            near[r], far[r] = distance * (1 + 1e-10), distance * (1 - 1e-10)

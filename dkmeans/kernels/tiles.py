@@ -8,6 +8,7 @@ from numba.extending import intrinsic
 
 from dkmeans.kernels.compiling import inline
 from dkmeans.kernels.vectors import (
+    VECTOR_BYTES,
     address,
     convert,
     full,
@@ -54,10 +55,10 @@ def _gather_four(_: Any, rows: Any, starts: Any, f: Any, origin: Any, scale: Any
             return builder.extract_element(builder.load(at(which, offset, 1), align=1), number(0))
 
         number = args[2].type
-        fours = [
-            builder.load(at(0, builder.add(item(1, number(r)), args[2]), 4), align=1)
-            for r in range(count)
-        ]
+        four = at(0, args[2], 4)
+        feature = builder.bitcast(four, four.type.pointee.element.as_pointer())
+        places = (builder.gep(feature, [item(1, number(r))]) for r in range(count))
+        fours = [builder.load(builder.bitcast(place, four.type), align=1) for place in places]
         columns = _transpose_fours(builder, *(_join(builder, fours[q::4]) for q in range(4)))
         for q, column in enumerate(columns):
             feature = builder.add(args[2], number(q))
@@ -75,22 +76,33 @@ def gather(
     rows: np.ndarray,
     index: np.ndarray,
     first: int,
+    count: int,
     origin: np.ndarray,
     scale: float,
     starts: np.ndarray,
     tile: np.ndarray,
+    eager: bool,
 ) -> Any:
-    """Fill the tile from `index[first:]`, repeating the last row. Returns the squared norms."""
-    d, width, last = rows.shape[1], lanes(tile), len(index) - 1
-    for r in range(width):
-        starts[r] = index[np.uintp(min(first + r, last))] * d
-        ahead = index[np.uintp(min(first + 2 * width + r, last))] * d
-        prefetch(rows, ahead)
-        if d > 4:  # the processor follows a longer row by itself
-            prefetch(rows, ahead + min(d - 1, 16))
-            prefetch(rows, ahead + min(d - 1, 32))
+    """Fill the tile from `index[first:count]`, repeating the last row. Returns the squared norms.
+
+    An empty `index` stands for all rows. `starts` gets the offsets of this tile and of a later one,
+    whose rows are fetched at once if `eager`, and else left to `fetch_ahead`.
+    """
+    d, width, last = rows.shape[1], lanes(tile), count - 1
+    later = first + (width if d > 64 else 2 * width)
+    if len(index):
+        for r in range(width):
+            starts[r] = index[np.uintp(min(first + r, last))] * d
+            starts[width + r] = index[np.uintp(min(later + r, last))] * d
+            prefetch(rows, starts[width + r] + d - 1)
+    else:
+        for r in range(width):
+            starts[r], starts[width + r] = min(first + r, last) * d, (later + r) * d
     if d >= 4:
         for f in range(0, d, 4):  # the last four may overlap those before
+            if eager and d > 4 and f % _per_line(rows) == 0:
+                for r in range(width):
+                    prefetch(rows, starts[width + r] + f)
             _gather_four(rows, starts, min(f, d - 4), origin, scale, tile)
     else:
         for f in range(d):
@@ -101,3 +113,23 @@ def gather(
         x = load(tile, f * width)
         even, odd = odd, multiply_add(x, x, even)
     return even + odd
+
+
+@inline
+def fetch_ahead(rows: np.ndarray, starts: np.ndarray, width: int, begin: int, end: int) -> None:
+    """Start loading these cache lines of the later tile, counted across its rows."""
+    for line in range(np.uintp(begin), np.uintp(min(end, lines_of(rows) * width))):
+        row, step = line % np.uintp(width), np.intp(line // np.uintp(width))
+        prefetch(rows, starts[np.uintp(width) + row] + step * _per_line(rows))
+
+
+@inline
+def lines_of(rows: np.ndarray) -> int:
+    """The cache lines of one row."""
+    return (rows.shape[1] + _per_line(rows) - 1) // _per_line(rows)
+
+
+@inline
+def _per_line(rows: np.ndarray) -> int:
+    """The values in a cache line, as a constant."""
+    return lanes(rows) * 64 // VECTOR_BYTES

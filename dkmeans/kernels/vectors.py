@@ -16,6 +16,8 @@ from llvmlite import binding, ir
 from numba import types
 from numba.extending import intrinsic, models, overload, register_model
 
+from dkmeans.kernels.compiling import inline
+
 
 def _processor_features() -> set[str]:
     features = numba.config.CPU_FEATURES
@@ -120,6 +122,20 @@ def load(_: Any, array: Any, offset: Any) -> Any:  # noqa: ARG001
     return result(array, types.intp), _loader(array, result)
 
 
+@intrinsic
+def load_half(_: Any, array: Any, offset: Any) -> Any:  # noqa: ARG001
+    """Half a full vector, which is one register."""
+    result = Vector(array.dtype, full(array.dtype).count // 2)
+    return result(array, types.intp), _loader(array, result)
+
+
+@intrinsic
+def joined(_: Any, a: Any, b: Any) -> Any:
+    """The lanes of `a`, then those of `b`."""
+    result = Vector(a.dtype, 2 * a.count)
+    return result(a, b), lambda _, ir_, __, args: shuffle(ir_, *args, range(result.count))
+
+
 @intrinsic(prefer_literal=True)
 def load_doubles(_: Any, array: Any, offset: Any, count: Any) -> Any:  # noqa: ARG001
     """A constant number of values, widened to float64."""
@@ -219,9 +235,36 @@ def if_less(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
     """`then` in the lanes where a < b, else `otherwise` (also where either is NaN)."""
 
     def generate(_: Any, builder: Any, __: Any, args: Any) -> Any:
-        return builder.select(builder.fcmp_ordered("<", args[0], args[1]), args[2], args[3])
+        compare = builder.icmp_signed if a.dtype in types.integer_domain else builder.fcmp_ordered
+        return builder.select(compare("<", args[0], args[1]), args[2], args[3])
 
     return then(a, b, then, otherwise), generate
+
+
+@inline
+def lesser(a: Any, b: Any) -> Any:
+    """The minimum in each lane; `b` where either is NaN."""
+    return if_less(a, b, a, b)
+
+
+@inline
+def greater(a: Any, b: Any) -> Any:
+    """The maximum in each lane; `b` where either is NaN."""
+    return if_less(b, a, a, b)
+
+
+@intrinsic
+def greatest_lane(_: Any, a: Any) -> Any:
+    """The largest value of a vector of floats, none of them NaN."""
+
+    def generate(_: Any, builder: Any, __: Any, args: Any) -> Any:
+        value = args[0]
+        while (half := value.type.count // 2) > 0:
+            low, high = (shuffle(builder, value, value, range(i, i + half)) for i in (0, half))
+            value = builder.select(builder.fcmp_ordered(">", low, high), low, high)
+        return builder.extract_element(value, ir.IntType(32)(0))
+
+    return a.dtype(a), generate
 
 
 @intrinsic
@@ -257,7 +300,8 @@ def prefetch(_: Any, array: Any, offset: Any) -> Any:  # noqa: ARG001
 def _define(symbol: Callable[..., Any], instruction: str) -> None:
     @intrinsic
     def apply(_: Any, a: Any, b: Any) -> Any:
-        return a(a, b), lambda _, builder, __, args: getattr(builder, instruction)(*args)
+        name = instruction.removeprefix("f") if a.dtype in types.integer_domain else instruction
+        return a(a, b), lambda _, builder, __, args: getattr(builder, name)(*args)
 
     def choose(a, b):  # type: ignore[no-untyped-def]  # Numba compares annotations too
         return (lambda a, b: apply(a, b)) if isinstance(a, Vector) and a == b else None

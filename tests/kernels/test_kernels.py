@@ -15,7 +15,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from dkmeans.kernels.bounds import Assignment
 from dkmeans.kernels.codebook import Codebook
 from dkmeans.kernels.hashing import chosen, stream, uniform
-from dkmeans.kernels.nearest import nearest
+from dkmeans.kernels.nearest import labels_of, nearest
+from dkmeans.kernels.ranges import all_within
 from dkmeans.kernels.sums import combine, means, sums_by_label
 from tests.oracles import blobs, brute_labels, means_of, squared_distances, sse_of
 
@@ -27,6 +28,7 @@ def check_nearest(rows, centers, index=None):
     table = np.sort(np.c_[table, np.full(len(table), np.inf)], axis=1)
     assert (found.near >= table[:, 0] * (1 - 1e-14)).all()
     assert (found.far <= table[:, 1] * (1 + 1e-14)).all()
+    assert_array_equal(labels_of(rows, Codebook(centers))[index].ravel(), found.labels)
     exact = nearest(rows, Codebook(centers), index, exact=True)
     assert_array_equal(exact.labels, found.labels)
     assert_allclose(np.c_[exact.near, exact.far], table[:, :2], rtol=1e-14)
@@ -53,6 +55,25 @@ def test_nearest_equals_brute_force(n, d, k, dtype, offset, scale, kind):
     check_nearest(points[:n].astype(dtype), points[n:], index)
 
 
+@settings(max_examples=60)
+@given(
+    d=st.sampled_from([14, 15, 32, 131, 700]),
+    k=st.integers(24, 70),
+    reach=st.sampled_from([1e-3, 0.49, 1, 30, 1e4, 1e25]),
+    kind=st.sampled_from(["one feature", "all features", "near ties"]),
+)
+def test_rows_that_strain_the_integer_screen(d, k, reach, kind):
+    """Rows along and against the longest centres give the largest scores of either sign."""
+    rng = np.random.default_rng(k)
+    centers = rng.normal(size=(k, d))
+    axis = np.eye(d)[-1] * d**0.5 if kind == "one feature" else np.ones(d)
+    centers[:2] = 3 * axis, -3 * axis
+    rows = np.r_[centers, -centers] * reach
+    if kind == "near ties":
+        rows = np.r_[rows[:5], (centers[1:] + centers[:-1]) / 2 + rng.normal(0, 1e-5, (k - 1, d))]
+    check_nearest(rows, centers)
+
+
 def test_rows_that_float32_cannot_tell_apart():
     rng = np.random.default_rng(0)
     points = rng.choice([-1e6, 1e6], (3040, 1)) + rng.normal(0, 1e-3, (3040, 6))
@@ -74,6 +95,32 @@ def test_an_assignment_follows_any_walk_of_the_centres(seed, k, d):
     used, dense = np.unique(labels, return_inverse=True)
     expected = means_of(rows, dense, len(used), weights)
     assert_allclose(means(state.sums, centers)[used], expected, atol=1e-13)
+
+
+@pytest.mark.parametrize("d", [2, 20])
+def test_a_few_of_many_centres_move_far(d):
+    rng, rows = np.random.default_rng(d), blobs(3000, d, 50, d).round(1)
+    centers = rows[:240]
+    state = Assignment(3000, Codebook(centers))
+    for step in range(12):
+        sizes = np.where(rng.random((240, 1)) < 0.1, 1.0, 0.005 * (step % 3))
+        centers = centers + sizes * rng.normal(size=(240, d))
+        centers[rng.integers(240)] = centers[rng.integers(240)]  # a tie for all of its rows
+        state.update(rows, None, Codebook(centers))
+        assert_array_equal(state.labels, brute_labels(rows, centers))
+
+
+@given(
+    n=st.integers(1, 300),
+    at=st.integers(0, 299),
+    dtype=st.sampled_from(["f4", "f8"]),
+    value=st.sampled_from([np.nan, np.inf, -np.inf, -1025, 1024, -3e38]),
+    limit=st.sampled_from([1024.0, 1e120]),
+)
+def test_one_value_out_of_range_is_found_anywhere(n, at, dtype, value, limit):
+    values = np.ones((n, 1), dtype)
+    values[at % n] = value
+    assert all_within(values, limit) == (abs(value) <= limit)
 
 
 @pytest.mark.parametrize("d", [5, 129])
