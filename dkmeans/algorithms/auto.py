@@ -6,8 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dkmeans.algorithms.assignment import nearest_errors, partial_sse, partial_totals
-from dkmeans.algorithms.band import INNER_ITERATIONS, Bands, Estimate
+from dkmeans.algorithms.band import Bands, Estimate
+from dkmeans.algorithms.breathing import SETTLE, breathe
 from dkmeans.algorithms.coreset import Coreset, Odds, draw_coreset
+from dkmeans.algorithms.growing import by_splits, by_strays
 from dkmeans.algorithms.lloyd import best_of, lloyd
 from dkmeans.algorithms.problem import Clustering, Problem
 from dkmeans.algorithms.search import Points, search, sure_swap
@@ -22,6 +24,7 @@ Seeding = Callable[[Problem], list[np.ndarray]]
 
 _ROWS_PER_CLUSTER = 256
 _FEWEST_POINTS = 16384
+_SAMPLE_EFFORT = 0.4  # of that on the coreset, which has a quarter of the rows
 _BESIDE_A_ROW = 40  # bytes: its number, weight and bounds
 
 
@@ -58,45 +61,72 @@ class _Start:
     result: Clustering | None = None
 
 
-def auto(
-    problem: Problem,
-    starts: Seeding | np.ndarray,
-    n_clusters: int,
-    stop: StopRule,
-    effort: float,
-    sizes: Sizes,
-) -> Clustering:
-    """Cluster from a seeding, or only refine given centres."""
-    given = isinstance(starts, np.ndarray)
+@dataclass(frozen=True)
+class Auto:
+    """The method's settings."""
 
-    def begin() -> _Start:
-        sample = problem.take_sample()
+    problem: Problem
+    seeding: Seeding
+    given: bool  # whether `seeding` hands over a user's centres, which are only refined
+    n_clusters: int
+    stop: StopRule
+    effort: float
+    sizes: Sizes
+
+    def solve(self) -> Clustering:
+        """Work on the sample, then refine on all rows."""
+        problem, sizes, k = self.problem, self.sizes, self.n_clusters
+        start = problem.tracker.once("search", _Start, self._begin)
+        if start.result:
+            return start.result
+        estimate = start.estimate
+        if estimate is None:  # the sample is too poor to seed from
+            centers, masses = self.seeding(problem)[0], np.full(k, problem.survey.weight / k)
+            estimate = Estimate(centers, problem.variance * centers.shape[1] * masses.sum(), masses)
+        rescue = self._rescue if self._searches else None
+        return Bands(problem, self.stop, sizes.band, sizes.coreset, rescue).refine(estimate)
+
+    @property
+    def _searches(self) -> bool:
+        return bool(self.effort) and not self.given
+
+    def _begin(self) -> _Start:
+        sample = self.problem.take_sample()
         try:
-            return _work_on_sample(problem, sample, starts, n_clusters, stop, effort, sizes)
+            return self._work_on(self.problem.on(sample))
         finally:
             sample.release()
 
-    def rescue(coreset: Block, centers: np.ndarray, seed: int) -> Estimate | None:
-        points = Points.of(coreset, problem, n_clusters)
-        swapped = sure_swap(points, centers, seed) if len(points.rows) > 2 * n_clusters else None
+    def _work_on(self, sample: Problem) -> _Start:
+        k, n_rows, coreset = self.n_clusters, sample.blocks.n_rows, self.sizes.coreset
+        whole = n_rows == sample.survey.n_rows
+        if self.given:
+            starts = self.seeding(sample)
+        else:
+            starts = searched_starts(sample, self.seeding, k, self.effort, coreset)
+        if not starts or n_rows < k:
+            return _Start(None)
+        # A coreset that `working_set` has cut to a few rows a cluster is mostly noise.
+        if self._searches and 2 * coreset < min(_ROWS_PER_CLUSTER * k, n_rows):
+            best = best_of(lloyd(sample, starts, SETTLE))
+            seed = stream(sample.seed, "sample-search")
+            growths, effort = [by_strays, by_splits], self.effort * _SAMPLE_EFFORT
+            starts = [breathe(sample, best, growths, effort, seed, whole).centers]
+        if whole:
+            return _Start(None, best_of(lloyd(sample, starts, self.stop)))
+        # A cluster without rows in the sample may well have some in the data, so it stays put.
+        inner = replace(self.stop.between_reads(), refills=False)
+        centers = best_of(lloyd(sample, starts, inner)).centers
+        return _Start(_estimate(sample.blocks, centers, sample.survey.n_rows / n_rows))
+
+    def _rescue(self, coreset: Block, centers: np.ndarray, seed: int) -> Estimate | None:
+        points = Points.of(coreset, self.problem, self.n_clusters)
+        enough = len(points.rows) > 2 * self.n_clusters
+        swapped = sure_swap(points, centers, seed) if enough else None
         if swapped is None:
             return None
-        return _estimate(
-            points.problem.blocks, search(points, swapped, effort, seed, False).centers
-        )
-
-    start = problem.tracker.once("search", _Start, begin)
-    if start.result:
-        return start.result
-    estimate = start.estimate
-    if estimate is None:  # the sample is too poor to seed from
-        centers = starts if isinstance(starts, np.ndarray) else starts(problem)[0]
-        masses = np.full(n_clusters, problem.survey.weight / n_clusters)
-        estimate = Estimate(centers, problem.variance * centers.shape[1] * masses.sum(), masses)
-    bands = Bands(
-        problem, stop, sizes.band, sizes.coreset, rescue if effort and not given else None
-    )
-    return bands.refine(estimate)
+        found = search(points, swapped, self.effort, seed, False)
+        return _estimate(points.problem.blocks, found.centers)
 
 
 def searched_starts(
@@ -112,30 +142,6 @@ def searched_starts(
         search(points, centers, effort, stream(sample.seed, "search", run), whole).centers
         for run, centers in enumerate(seeding(points.problem))
     ]
-
-
-def _work_on_sample(
-    problem: Problem,
-    sample: Blocks,
-    starts: Seeding | np.ndarray,
-    n_clusters: int,
-    stop: StopRule,
-    effort: float,
-    sizes: Sizes,
-) -> _Start:
-    on_sample = problem.on(sample)
-    if isinstance(starts, np.ndarray):
-        candidates = [starts]
-    else:
-        candidates = searched_starts(on_sample, starts, n_clusters, effort, sizes.coreset)
-    if not candidates or sample.n_rows < n_clusters:
-        return _Start(None)
-    if sample.n_rows == problem.survey.n_rows:
-        return _Start(None, best_of(lloyd(on_sample, candidates, stop)))
-    # A cluster without rows in the sample may well have some in the data, so it stays put.
-    inner = replace(stop, max_iter=INNER_ITERATIONS, tol=stop.tol / 10, refills=False)
-    centers = best_of(lloyd(on_sample, candidates, inner)).centers
-    return _Start(_estimate(sample, centers, problem.survey.n_rows / sample.n_rows))
 
 
 def _estimate(blocks: Blocks, centers: np.ndarray, times: float = 1) -> Estimate:

@@ -24,7 +24,6 @@ from dkmeans.kernels.codebook import Codebook
 from dkmeans.kernels.hashing import stream
 from dkmeans.kernels.nearest import nearest
 
-INNER_ITERATIONS = 300
 _MARGIN = 0.2  # gaps up to this share of a typical row's error are measured exactly
 _TRUSTED_RANK = 32  # below this rank in the preview, a quantile is too noisy to use
 
@@ -136,8 +135,8 @@ class Bands:
         self, band: HeldBlocks, frozen: Totals, here: Estimate, means: np.ndarray
     ) -> Estimate:
         """Lloyd on the band and the frozen sums. The SSE is an upper bound for all rows."""
-        stop = replace(self.stop, max_iter=INNER_ITERATIONS, tol=self.stop.tol / 10)
-        [found] = lloyd(self.problem.on(band), [here.centers], stop, Frozen(frozen, here.centers))
+        rest = Frozen(frozen, here.centers)
+        [found] = lloyd(self.problem.on(band), [here.centers], self.stop.between_reads(), rest)
         # Should the last digit of a mean differ between the two ways to sum, the read's holds.
         centers = means if np.array_equal(found.centers, here.centers) else found.centers
         return Estimate(centers, found.objective, here.masses)

@@ -1,7 +1,7 @@
 """When an iteration has done enough."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -16,6 +16,10 @@ class StopRule:
     criterion: Literal["shift", "sse"] = "sse"
     variance: float = 1.0  # the mean variance of a feature, which "shift" is relative to
     refills: bool = True  # whether an empty cluster must be moved to a row before the end
+
+    def between_reads(self) -> "StopRule":
+        """The rule for iterations in memory, which cost little beside a read."""
+        return replace(self, max_iter=300, tol=self.tol / 10)
 
     def is_met(self, history: Sequence[float], shift: float) -> bool:
         """Whether the last iteration, whose centres moved by `shift` squared, is within `tol`."""

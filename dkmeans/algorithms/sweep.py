@@ -13,9 +13,10 @@ from dkmeans.algorithms.assignment import Totals, nearest_errors, partial_totals
 from dkmeans.algorithms.auto import coreset_of
 from dkmeans.algorithms.coreset import Coreset, Odds, draw_coreset
 from dkmeans.algorithms.empties import refill
+from dkmeans.algorithms.growing import by_splits
 from dkmeans.algorithms.lloyd import Frozen, lloyd
 from dkmeans.algorithms.problem import Problem
-from dkmeans.algorithms.search import Points, inhale, search, sure_swap
+from dkmeans.algorithms.search import Points, search, sure_swap
 from dkmeans.algorithms.seeding.parallel import kmeans_parallel
 from dkmeans.algorithms.seeding.request import Request, padded
 from dkmeans.algorithms.stopping import StopRule, best_position
@@ -101,7 +102,7 @@ def _grow(points: Points, ks: Sequence[int], effort: float, whole: bool) -> list
         seed = stream(points.problem.seed, "search", k)
         before = len(found[-1]) if found else 0
         if k <= 2 * before:
-            start = inhale(points, found[-1], k - before, stream(seed, "split"))
+            start = by_splits(points.problem, found[-1], k - before, stream(seed, "split"))
             share = min(1.0, _WARM_EFFORT * (k - before))
         else:
             picks = greedy_choice(points.rows, points.weights, k, seed)

@@ -2,7 +2,7 @@
 
 from typing import Any, Literal
 
-from dkmeans.algorithms.auto import Sizes, auto
+from dkmeans.algorithms.auto import Auto, Sizes
 from dkmeans.algorithms.hartigan import hartigan, hartigan_needs
 from dkmeans.algorithms.lloyd import best_of, lloyd
 from dkmeans.algorithms.problem import Clustering, Problem
@@ -148,6 +148,6 @@ class KMeans(Clusterer):
 
     def _auto(self, problem: Problem, stop: StopRule) -> Clustering:
         self._check_enough(problem.survey.n_rows, "rows without a missing value")
-        starts = self._starts if isinstance(self.init, str) else self._starts(problem)[0]
         sizes = self._sizes(problem.blocks.n_rows, problem.blocks.n_features)
-        return auto(problem, starts, self.n_clusters, stop, self.effort, sizes)
+        given = not isinstance(self.init, str)
+        return Auto(problem, self._starts, given, self._k, stop, self.effort, sizes).solve()

@@ -200,13 +200,13 @@ def _recheck(
         # NaN rules nothing out.
         bits = not_less_bits(cutoff, as_floats(load(scores, j * width))) & unsure
         while bits:
-            r = np.uintp(lowest_bit(bits))
+            at = np.uintp(lowest_bit(bits))
             bits &= bits - 1
             tried += 1
-            distance = squared_distance(rows, starts[r] // rows.shape[1], centers, j)
-            two_best[1, r] = min(two_best[1, r], max(two_best[0, r], distance))
-            if distance < two_best[0, r]:
-                labels[r], two_best[0, r] = j, distance
+            distance = squared_distance(rows, starts[at] // rows.shape[1], centers, j)
+            two_best[1, at] = min(two_best[1, at], max(two_best[0, at], distance))
+            if distance < two_best[0, at]:
+                labels[at], two_best[0, at] = j, distance
     return tried
 
 

@@ -92,7 +92,7 @@ def _integers(
     for j in range(0, len(scores), width):
         store(words, starts + j, lesser(load(screen.norms, j) * per_step, splat(_PADDING, tile)))
     rows, offsets = later
-    share, fetched = np.uint32(lines_of(rows) * width) // np.uint32(len(packed)) + 1, 0
+    share, fetched = lines_of(rows) * width // len(packed) + 1, 0
     for j in range(0, len(scores), GROUP):
         fetch_ahead(rows, offsets, width, fetched, fetched + share)  # memory works meanwhile
         fetched += share

@@ -28,9 +28,9 @@ def own_and_other(
     (n, d), width = rows.shape, VECTOR_BYTES // 8
     own, other = np.zeros(n + width), np.empty(n + width)  # whole vectors are stored
     own[:n] = labels  # each is read before its distance replaces it
-    index, scratch = np.arange(n, dtype=np.int32), aligned((d, width), np.float64)
-    space = np.zeros(d), np.empty(width, np.intp), scratch
-    _measure(frozen(rows), frozen(centers), index, *space, own, other)
+    every_row, scratch = np.empty(0, np.int32), aligned((d, width), np.float64)
+    space = np.zeros(d), np.empty(2 * width, np.intp), scratch
+    _measure(frozen(rows), frozen(centers), every_row, *space, own, other)
     return own[:n], other[:n]
 
 
@@ -54,7 +54,7 @@ def _measure(
     (k, d), width = centers.shape, lanes(tile)
     zero, half = splat(0, tile), splat(0.5, tile)
     for first in range(0, len(rows), width):
-        gather(rows, index, first, origin, 1.0, starts, tile)
+        gather(rows, index, first, len(rows), origin, 1.0, starts, tile, True)
         label, mine, nearest = load(own, first), zero, splat(np.inf, tile)
         for start in range(0, k, 3):  # three sums in flight; the last centre may repeat
             j0, j1, j2 = start, min(start + 1, k - 1), min(start + 2, k - 1)

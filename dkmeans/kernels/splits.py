@@ -1,38 +1,36 @@
-"""What each cluster would gain from being cut in two."""
+"""One step of 2-means within every cluster."""
 
 import numpy as np
 
 from dkmeans.kernels.compiling import kernel
 from dkmeans.kernels.distance import frozen, squared_distance
+from dkmeans.kernels.sums import Sums, add_row, no_sums, weights_or_empty
 
 
-def halves_of(
-    points: np.ndarray, weights: np.ndarray, labels: np.ndarray, halves: np.ndarray, rounds: int
-) -> np.ndarray:
-    """Run 2-means in every cluster j from `halves[2j : 2j + 2]`, in place. Returns the gains."""
-    sums, masses = np.empty_like(halves), np.empty(len(halves))
-    for _ in range(rounds):
-        sums[:], masses[:] = 0, 0
-        _offsets(frozen(points), frozen(weights), frozen(labels), frozen(halves), sums, masses)
-        halves += sums / np.where(masses > 0, masses, 1)[:, None]
-    first, second, apart = masses[::2], masses[1::2], halves[::2] - halves[1::2]
-    harmonic = first * (second / np.where(first + second > 0, first + second, 1))
-    return harmonic * (apart * apart).sum(axis=1)
+def second_halves(
+    rows: np.ndarray,
+    weights: np.ndarray | None,
+    labels: np.ndarray,
+    first: np.ndarray,
+    second: np.ndarray,
+) -> Sums:
+    """For each cluster j, the sums of its rows that are nearer to `second[j]` than `first[j]`."""
+    sums = no_sums(*first.shape)
+    halves = frozen(first), frozen(second)
+    _add_nearer(frozen(rows), weights_or_empty(weights), frozen(labels), *halves, sums)
+    return sums
 
 
 @kernel
-def _offsets(
-    points: np.ndarray,
+def _add_nearer(
+    rows: np.ndarray,
     weights: np.ndarray,
     labels: np.ndarray,
-    halves: np.ndarray,
-    sums: np.ndarray,
-    masses: np.ndarray,
+    first: np.ndarray,
+    second: np.ndarray,
+    sums: Sums,
 ) -> None:
-    for i in range(len(points)):
-        j = 2 * np.intp(labels[i])
-        j += squared_distance(points, i, halves, j + 1) < squared_distance(points, i, halves, j)
-        half, weight = np.uintp(j), weights[i]
-        masses[half] += weight
-        for f in range(points.shape[1]):
-            sums[half, f] += weight * (points[i, f] - halves[half, f])
+    for i in range(len(rows)):
+        j = np.intp(labels[i])
+        if squared_distance(rows, i, second, j) < squared_distance(rows, i, first, j):
+            add_row(sums, j, rows, i, weights[i] if len(weights) else 1.0, 1)

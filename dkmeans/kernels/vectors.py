@@ -133,7 +133,11 @@ def load_half(_: Any, array: Any, offset: Any) -> Any:  # noqa: ARG001
 def joined(_: Any, a: Any, b: Any) -> Any:
     """The lanes of `a`, then those of `b`."""
     result = Vector(a.dtype, 2 * a.count)
-    return result(a, b), lambda _, ir_, __, args: shuffle(ir_, *args, range(result.count))
+
+    def generate(_: Any, builder: Any, __: Any, args: Any) -> Any:
+        return shuffle(builder, args[0], args[1], range(result.count))
+
+    return result(a, b), generate
 
 
 @intrinsic(prefer_literal=True)

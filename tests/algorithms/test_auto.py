@@ -49,6 +49,17 @@ def test_every_cluster_of_a_lattice_gets_one_centre_and_not_without_the_search()
     assert found(effort=0) < 49
 
 
+@pytest.mark.parametrize("working_set", ["6MB", "12MB"])  # a sample of half the rows, and of all
+def test_long_rows_with_a_starved_coreset_end_at_the_true_clusters(working_set):
+    rng = np.random.default_rng(0)
+    middles = rng.normal(0, 0.6, (100, 96))
+    truth = rng.choice(100, 14_000, p=rng.dirichlet(np.full(100, 3.0)))
+    x = middles[truth] + rng.normal(size=(len(truth), 96))
+    model = KMeans(100, working_set=working_set, random_state=0).fit(x)
+    assert model.inertia_ < 1.001 * sse_of(x, means_of(x, truth, 100))
+    assert_describes_all_rows(model, x)
+
+
 @pytest.mark.parametrize("weighted", [False, True])
 @pytest.mark.parametrize("metric", ["euclidean", "cosine"])
 def test_without_tolerance_it_ends_at_a_fixed_point_of_all_rows(metric, weighted):
