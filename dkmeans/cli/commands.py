@@ -1,6 +1,5 @@
 """The commands, built from the table of options."""
 
-from importlib import import_module
 from typing import Any
 
 import click
@@ -10,6 +9,7 @@ from dkmeans.cli import options as table
 from dkmeans.cli.config import read_config
 from dkmeans.cli.logs import Logs
 from dkmeans.cli.options import Group, Option, Settings
+from dkmeans.cli.process import import_for_good
 
 _ARGUMENTS = {"run": ("RUN", 1), "inputs": ("INPUT...", -1), "output": ("OUT", 1)}
 
@@ -41,7 +41,7 @@ class _Command(click.Command):
         logs: Logs = ctx.obj
         logs.conceal(settings.get("storage_options", {}))
         with showing_progress(as_json=logs.as_json, verbose=settings.get("verbose", False)):
-            module = import_module(f"dkmeans.cli.{str(self.name).replace('-', '_')}")
+            module = import_for_good(f"dkmeans.cli.{str(self.name).replace('-', '_')}")
             summary = module.execute(settings)
         print_summary(summary, as_json=settings.get("json", False))
 

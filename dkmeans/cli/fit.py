@@ -11,7 +11,7 @@ from dkmeans.cli.inputs import is_inside, job_digest, locate, open_input
 from dkmeans.cli.jobs import run_once, stage_report
 from dkmeans.cli.methods import Plan, plan_of
 from dkmeans.cli.options import STEPS, Settings
-from dkmeans.cli.process import release_freed_memory
+from dkmeans.engine.allocator import release_freed_memory
 from dkmeans.errors import InputError
 from dkmeans.estimators.describing import identity
 from dkmeans.estimators.merging import merge_clusters

@@ -8,8 +8,9 @@ from datetime import UTC, datetime
 from typing import Any
 
 from dkmeans.cli.options import Settings
-from dkmeans.cli.process import release_freed_memory
+from dkmeans.cli.process import import_for_good
 from dkmeans.cli.resources import check_resources, resources
+from dkmeans.engine.allocator import release_freed_memory
 from dkmeans.errors import InputError
 from dkmeans.events import StageStarted, emit
 from dkmeans.io.runs.folder import DIGEST, REPORT, Run, Summary, Writer
@@ -59,8 +60,7 @@ def stage_report(writer: Writer, digest: Callable[[Any], Any]) -> None:
     kept = writer.stage(DIGEST, afresh=True)
     writer.stage(REPORT, afresh=True)
     try:
-        from dkmeans import report
-
+        report = import_for_good("dkmeans.report")
         digested = digest(report)
         report.save_digest(digested, kept)
         page = report.render(digested)

@@ -1,6 +1,6 @@
-"""What belongs to the whole process: its signals and its allocators."""
+"""What belongs to the whole process: its signals, its allocators and its garbage collector."""
 
-import ctypes
+import gc
 import logging
 import os
 import signal
@@ -10,17 +10,13 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from importlib import import_module
 from typing import Any
+
+from dkmeans.engine import allocator
 
 _STATUSES = {signal.SIGTERM: 75, signal.SIGINT: 130}
 _GRACE_SECONDS = 8
-# glibc's settings: the variable that a new process reads, mallopt's number, and the value.
-_MALLOC = (
-    ("MALLOC_ARENA_MAX", -8, 1),  # else each thread keeps its own freed blocks
-    ("MALLOC_MMAP_THRESHOLD_", -3, 32 << 20),  # reuse blocks, rather than fault them in anew
-    ("MALLOC_TRIM_THRESHOLD_", -1, 64 << 20),
-)
-ALLOCATOR_ENVIRONMENT = {name: str(value) for name, _, value in _MALLOC}
 
 
 class Stopped(BaseException):
@@ -83,16 +79,17 @@ def _die(status: int) -> None:
 def tune_allocators() -> None:
     """Keep freed memory reusable, so that the size of the process follows what it holds."""
     os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
-    for _, number, value in _MALLOC:
-        _libc("mallopt", number, value)
+    allocator.configure(allocator.OWN_PROCESS)
 
 
-def release_freed_memory() -> None:
-    """Hand back to the system what the allocator holds but nobody uses."""
-    _libc("malloc_trim", 0)
-
-
-def _libc(name: str, *arguments: int) -> None:
-    if sys.platform == "linux":
-        with suppress(AttributeError):  # not glibc
-            getattr(ctypes.CDLL(None), name)(*arguments)
+def import_for_good(name: str) -> Any:
+    """Import a large module. Its objects never die, so the collector need not visit them."""
+    if name not in sys.modules and gc.isenabled():
+        gc.collect()
+        gc.disable()
+        try:
+            import_module(name)
+        finally:
+            gc.freeze()
+            gc.enable()
+    return import_module(name)

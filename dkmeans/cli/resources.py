@@ -16,7 +16,7 @@ import psutil
 from dask.utils import parse_timedelta
 
 from dkmeans.cli.options import CLUSTERS, Settings
-from dkmeans.cli.process import ALLOCATOR_ENVIRONMENT
+from dkmeans.engine.allocator import OWN_PROCESS
 from dkmeans.engine.budget import parse_size, resolve_limit
 from dkmeans.engine.machine import free_memory
 from dkmeans.errors import ClusterError, InputError
@@ -94,7 +94,8 @@ def _local_cluster(settings: Settings, stack: ExitStack) -> Any:
             "Raise --memory-limit, or start fewer --workers."
         )
     spawn = "distributed.nanny.pre-spawn-environ"
-    stack.enter_context(dask.config.set({spawn: dask.config.get(spawn) | ALLOCATOR_ENVIRONMENT}))
+    allocator = {name: str(value) for name, value in OWN_PROCESS.items()}
+    stack.enter_context(dask.config.set({spawn: dask.config.get(spawn) | allocator}))
     encrypted = dask.config.get("distributed.comm.require-encryption", False)
     cluster = LocalCluster(
         n_workers=count,

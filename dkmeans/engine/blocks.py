@@ -2,7 +2,8 @@
 
 import operator
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial, reduce
 from typing import Any, TypeVar
 
 import numpy as np
@@ -32,6 +33,10 @@ class Blocks(ABC):
     def stage(self, positions: Iterable[int] | None = None) -> Stage:
         """Begin a graph over the blocks at these positions, by default all."""
 
+    def bundled_stage(self) -> Stage:
+        """A stage over all blocks, in which a task may get several, one after another."""
+        return self.stage()
+
     @abstractmethod
     def prepared(self, preparation: Preparation) -> None:
         """From now on, see the so far untransformed rows through `preparation`."""
@@ -50,6 +55,10 @@ class Blocks(ABC):
         """Run a stage's graph, as `Runner.run` does."""
         return self.runner.run(stage.graph, fetch, hold, watch)
 
+    def edges(self, stage: Stage) -> list[int]:
+        """The global rows that bound the tasks of a stage over all blocks."""
+        return [*(self.spans[i].start for i in stage.blocks), self.spans[-1].stop]
+
     def fold(
         self,
         step: Callable[..., T],
@@ -61,8 +70,8 @@ class Blocks(ABC):
         self.passes += only is None
         if self.runner.local and (block := self.only_block()) is not None:
             return step(block, *args)  # one call needs no scheduler
-        stage = self.stage(only)
-        keys = stage.each(step, args)
+        stage = self.bundled_stage() if only is None else self.stage(only)
+        keys = stage.each(step, args, partial(reduce, merge))
         return self.run(stage, [merge_tree(stage.graph, keys, merge)], [], keys)[0][0]
 
     def select(
@@ -74,18 +83,21 @@ class Blocks(ABC):
     ) -> tuple["HeldBlocks", T]:
         """Fold, where `step` also picks rows, `about` so many in all, that stay on the workers."""
         self.passes += 1
-        stage = self.stage()
-        keys = stage.each(step, args)
+        stage = self.bundled_stage()
+        keys = stage.each(step, args, partial(_picked_in_turn, merge))
         threads = sum(worker.threads for worker in self.runner.workers())
         d = self.n_features
-        wanted = -(-about // rows_per_block(about, 16 * d, d * self.needs.operations, threads))
+        # Small blocks take less memory to join, but on a cluster each costs a task in every round.
+        row_bytes = (16 if self.runner.local else 6) * d
+        wanted = -(-about // rows_per_block(about, row_bytes, d * self.needs.operations, threads))
         groups = np.array_split(np.arange(len(keys)), min(len(keys), max(1, wanted)))
         parts = stage.add("part", operator.itemgetter(0), ([key] for key in keys))
         picked = stage.add("picked", join, ([parts[i] for i in group] for group in groups))
         summaries = stage.add("summary", _summary, ([key] for key in keys))
         root = merge_tree(stage.graph, summaries, lambda a, b: (a[0] + b[0], merge(a[1], b[1])))
         [(n_rows, summary)], held = self.run(stage, [root], picked, summaries)
-        spans = [range(self.spans[g[0]].start, self.spans[g[-1]].stop) for g in groups]
+        edges = self.edges(stage)
+        spans = [range(edges[g[0]], edges[g[-1] + 1]) for g in groups]
         return HeldBlocks(held, spans, n_rows, d, self.runner, self.needs), summary
 
 
@@ -130,6 +142,10 @@ class HeldBlocks(Blocks):
 
     def release(self) -> None:
         self._nodes = []
+
+
+def _picked_in_turn(merge: Merge, results: Iterator[tuple[Block, T]]) -> tuple[Block, T]:
+    return reduce(lambda a, b: (join(a[0], b[0]), merge(a[1], b[1])), results)
 
 
 def _summary(result: tuple[Block, T]) -> tuple[int, T]:

@@ -1,8 +1,7 @@
 """Turn a memory limit into a block size, a thread count and a cache."""
 
-from bisect import bisect_right
 from dataclasses import dataclass, replace
-from itertools import accumulate
+from itertools import accumulate, takewhile
 from math import ceil, log
 
 import numpy as np
@@ -15,12 +14,14 @@ from dkmeans.engine.runner import FAN_IN, Runner, Worker
 from dkmeans.engine.source import Source
 from dkmeans.errors import InputError
 
-_BLOCK_BYTES = 32 << 20  # large enough to hide a task's overhead, small enough to balance
+BLOCK_BYTES = 32 << 20  # large enough to hide a task's overhead, small enough to balance
 _SENT_BLOCK_BYTES = 8 << 20  # Dask warns of a graph over 10 MB
 _SMALLEST_BLOCK_BYTES = 1 << 16
 _TASK_OPERATIONS = 2e7  # about half a millisecond; less is not worth a task of its own
 _BLOCKS_PER_THREAD = 3
 _AMPLE_ROWS = 8192  # a block's k x d sums cost as much as searching some hundreds of rows
+_TASKS_PER_THREAD = 4, 64  # on a cluster: the least that balances, and more than it takes
+_EASY_TASKS = 2048  # a few seconds of a scheduler's time
 _CACHE_SHARE = 0.85  # the rest is left to the allocator's fragmentation
 
 
@@ -53,6 +54,7 @@ class Plan:
     threads: int  # tasks at a time, in all
     n_cached: int  # the first so many blocks stay in memory
     keeps_memos: bool  # whether blocks that are read again still keep their memo
+    bundle: int = 1  # blocks that are read again go to a task so many at a time
 
 
 def parse_size(value: int | float | str, name: str) -> int:
@@ -80,10 +82,16 @@ def rows_per_block(n_rows: int, row_bytes: int, row_operations: int, threads: in
     worthwhile = int(n_rows * (row_operations + 200) / _TASK_OPERATIONS)
     rounds = max(
         min(_BLOCKS_PER_THREAD, worthwhile // threads, n_rows // (threads * _AMPLE_ROWS)),
-        n_rows * row_bytes // (_BLOCK_BYTES * threads) + 1,
+        n_rows * row_bytes // (BLOCK_BYTES * threads) + 1,
     )
-    count = threads * rounds if worthwhile >= threads else ceil(n_rows * row_bytes / _BLOCK_BYTES)
+    count = threads * rounds if worthwhile >= threads else ceil(n_rows * row_bytes / BLOCK_BYTES)
     return max(1, ceil(n_rows / max(1, count)))
+
+
+def _most_tasks(threads: int) -> int:
+    """For one pass on a cluster, whose one scheduler spends about a millisecond on each."""
+    least, ample = (count * threads for count in _TASKS_PER_THREAD)
+    return min(ample, max(least, _EASY_TASKS))
 
 
 class Budget:
@@ -130,15 +138,20 @@ class Budget:
         else:
             rooms = (self._room(worker, worker.threads, longest, len(spans)) for worker in workers)
             room = sum(max(0, room) for room in rooms) - self._needs.held - self._needs.carried
+        tasks = len(spans) if self._local else _most_tasks(threads)
+        bundle = ceil(len(spans) / tasks)
         if not self._needs.passes_again:
-            return Plan(spans, threads, 0, False)
+            return Plan(spans, threads, 0, False, bundle)
         room = int(room * _CACHE_SHARE)
         memos = [self._needs.memo(len(span)) for span in spans]
         keeps_memos = self._local and sum(memos) <= room * 0.75
         if keeps_memos:
             room, memos = room - sum(memos), [0] * len(spans)
         costs = (len(span) * self._kept_row + memo for span, memo in zip(spans, memos, strict=True))
-        return Plan(spans, threads, bisect_right(list(accumulate(costs)), room), keeps_memos)
+        n_cached = sum(1 for _ in takewhile(lambda total: total <= room, accumulate(costs)))
+        if 4 * n_cached < len(spans):  # each is a task of its own, and few reads would be saved
+            n_cached = min(n_cached, tasks)
+        return Plan(spans, threads, n_cached, keeps_memos, bundle)
 
     def _spans(self, workers: list[Worker], threads: int) -> list[range]:
         n_rows, d = map(int, self._source.shape)

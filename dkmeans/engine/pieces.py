@@ -53,8 +53,13 @@ class Pieces:
             return [self._place(source, span) for span in spans]
         if isinstance(source, da.Array):
             return self._from_chunks(source, spans, graph)
-        graph[self._name] = DataNode(self._name, source)
-        return [Task(None, _read, TaskRef(self._name), s.start, s.stop) for s in spans]
+        reader = self.reader(graph)
+        return [Task(None, _read, reader, span.start, span.stop) for span in spans]
+
+    def reader(self, graph: Graph) -> TaskRef:
+        """The source itself, which must be a `RowReader`."""
+        graph[self._name] = DataNode(self._name, self._source)
+        return TaskRef(self._name)
 
     def _place(self, source: np.ndarray, span: range) -> Any:
         if span not in self._placed:

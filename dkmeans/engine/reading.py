@@ -1,7 +1,8 @@
 """The blocks of a source, cached as far as memory allows."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
 import dask.array as da
@@ -10,11 +11,11 @@ from dask.task_spec import DataNode, Task, TaskRef
 
 from dkmeans.engine.block import Block
 from dkmeans.engine.blocks import Blocks
-from dkmeans.engine.budget import Budget, Needs
+from dkmeans.engine.budget import BLOCK_BYTES, Budget, Needs
 from dkmeans.engine.pieces import Pieces
 from dkmeans.engine.preparation import Preparation
 from dkmeans.engine.runner import Threads, current_runner, unique_name
-from dkmeans.engine.source import Source
+from dkmeans.engine.source import RowReader, Source
 from dkmeans.engine.stage import Stage
 
 
@@ -61,12 +62,8 @@ class SourceBlocks(Blocks):
 
     def stage(self, positions: Iterable[int] | None = None) -> Stage:
         if positions is None:
+            self._follow_workers()
             positions = range(len(self.spans))
-            if {worker.name for worker in self.runner.workers()} != self._planned_for:
-                self._pieces = [
-                    None if s is None else Pieces(s, self.runner) for s in self._sources
-                ]
-                self._plan_for(self.spans)  # tasks follow their data, so spread it out anew
         stage, name = Stage(), unique_name("block")
         stage.blocks = {i: self._cached.get(i) for i in positions}
         unread = [i for i, node in stage.blocks.items() if node is None]
@@ -84,6 +81,32 @@ class SourceBlocks(Blocks):
             else:
                 stage.blocks[i] = Task(None, _load, *parts, *extras)
         return stage
+
+    def bundled_stage(self) -> Stage:
+        self._follow_workers()
+        if self._bundle == 1:
+            return self.stage(range(len(self.spans)))
+        stage = self.stage(range(self._plan.n_cached))
+        self._add_bundles(stage, self._pieces, self._plan.n_cached, self._bundle)
+        return stage
+
+    def _follow_workers(self) -> None:
+        if {worker.name for worker in self.runner.workers()} != self._planned_for:
+            self._pieces = [None if s is None else Pieces(s, self.runner) for s in self._sources]
+            self._plan_for(self.spans)  # tasks follow their data, so spread it out anew
+
+    @property
+    def _bundle(self) -> int:
+        """The chunks of an array are tasks already. Only a reader can be called again and again."""
+        arrays = any(isinstance(source, np.ndarray | da.Array) for source in self._sources)
+        return 1 if arrays else self._plan.bundle
+
+    def _add_bundles(self, stage: Stage, pieces: list[Any], first: int, length: int) -> None:
+        readers = [None if p is None else p.reader(stage.graph) for p in pieces]
+        preparation = stage.share(self._preparation)
+        edges = np.array([*(span.start for span in self.spans), self.n_rows])
+        for i in range(first, len(self.spans), length):
+            stage.blocks[i] = Task(None, _in_turn, preparation, edges[i : i + length + 1], *readers)
 
     def _parts(
         self, positions: list[int], pieces: list[Any], stage: Stage
@@ -113,12 +136,18 @@ class SourceBlocks(Blocks):
 
         `like` is the output for one skipped row, such as `np.int32(-1)`; it gives dtype and shape.
         """
-        stage, positions = Stage(), list(range(len(self.spans)))
+        stage = Stage()
         pieces = [None if source is None else Pieces(source) for source in self._sources]
-        for i, parts in enumerate(self._parts(positions, pieces, stage)):
-            stage.blocks[i] = Task(None, _load, *parts, None, 0)
-        [(name, *_), *_] = stage.each(_every_row, (like, step, *args), *(0 for _ in like.shape))
-        chunks = (tuple(map(len, self.spans)), *((extent,) for extent in like.shape))
+        output_bytes = like.nbytes * max(1, *map(len, self.spans))
+        bundle = 1 if self.needs.small_blocks else min(self._bundle, BLOCK_BYTES // output_bytes)
+        if bundle > 1:
+            self._add_bundles(stage, pieces, 0, bundle)
+        else:
+            for i, parts in enumerate(self._parts(list(range(len(self.spans))), pieces, stage)):
+                stage.blocks[i] = Task(None, _load, *parts, None, 0)
+        [(name, *_), *_] = stage.each(_every_row, (like, step, *args), _stacked, (0,) * like.ndim)
+        lengths = tuple(stop - start for start, stop in pairwise(self.edges(stage)))
+        chunks = (lengths, *((extent,) for extent in like.shape))
         return da.Array(stage.graph, name, chunks, meta=np.empty((0,) * len(chunks), like.dtype))
 
     def collect(self, step: Callable[..., np.ndarray], *args: Any, like: Any) -> np.ndarray:
@@ -153,6 +182,19 @@ def _load(
 ) -> Block:
     block = preparation.load(span, rows, weights, tags)
     return replace(block, memo={} if memo is None else memo, memo_bytes=memo_bytes)
+
+
+def _in_turn(
+    preparation: Preparation, edges: np.ndarray, rows: RowReader, *others: RowReader | None
+) -> Iterator[Block]:
+    """Blocks that are read only when asked for, so that a task holds one at a time."""
+    for start, stop in pairwise(edges.tolist()):
+        weights, tags = (None if other is None else other.read(start, stop) for other in others)
+        yield preparation.load(range(start, stop), rows.read(start, stop), weights, tags)
+
+
+def _stacked(parts: Iterator[np.ndarray]) -> np.ndarray:
+    return np.concatenate(list(parts))
 
 
 def _every_row(block: Block, like: Any, step: Callable[..., np.ndarray], *args: Any) -> np.ndarray:

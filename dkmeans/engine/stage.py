@@ -1,13 +1,17 @@
 """One pass's graph, while it is being put together."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 from dask.task_spec import DataNode, Task, TaskRef
 
+from dkmeans.engine.allocator import reuse_freed_memory
 from dkmeans.engine.block import Block
 from dkmeans.engine.runner import Graph, unique_name
+
+Combine = Callable[[Iterator[Any]], Any]
 
 
 @dataclass
@@ -15,7 +19,8 @@ class Stage:
     """A graph under construction, over some of the blocks."""
 
     graph: Graph = field(default_factory=dict)
-    blocks: dict[int, Any] = field(default_factory=dict)  # by position: a node that yields a Block
+    # By position: a node that yields a Block, or an iterator of the blocks up to the next position.
+    blocks: dict[int, Any] = field(default_factory=dict)
     to_cache: dict[int, Any] = field(default_factory=dict)  # by position: the key to hold on to
 
     def share(self, value: Any) -> TaskRef:
@@ -24,12 +29,23 @@ class Stage:
         self.graph[key] = DataNode(key, value)
         return TaskRef(key)
 
-    def each(self, step: Callable[..., Any], args: tuple[Any, ...], *suffix: int) -> list[Any]:
-        """Add `step(block, *args)` for every block. Returns the keys, which end in `suffix`."""
-        name, call = unique_name(getattr(step, "__name__", "step")), self.share((step, args))
-        for i, block in self.blocks.items():
-            self.graph[name, i, *suffix] = Task((name, i, *suffix), _apply, call, block)
-        return [(name, i, *suffix) for i in self.blocks]
+    def each(
+        self,
+        step: Callable[..., Any],
+        args: tuple[Any, ...],
+        combine: Combine | None = None,
+        suffix: tuple[int, ...] = (),
+    ) -> list[Any]:
+        """Add `step(block, *args)` for every block, and `combine` the results of a bundle.
+
+        Returns the keys, which count from 0 and end in `suffix`.
+        """
+        name = unique_name(getattr(step, "__name__", "step"))
+        call = self.share((step, args, combine))
+        keys = [(name, i, *suffix) for i in range(len(self.blocks))]
+        for key, block in zip(keys, self.blocks.values(), strict=True):
+            self.graph[key] = Task(key, _apply, call, block)
+        return keys
 
     def add(
         self, label: str, function: Callable[..., Any], inputs: Iterable[list[Any]]
@@ -42,5 +58,9 @@ class Stage:
         return keys
 
 
-def _apply(call: tuple[Callable[..., Any], tuple[Any, ...]], block: Block) -> Any:
-    return call[0](block, *call[1])
+def _apply(call: tuple[Any, ...], block: Block | Iterator[Block]) -> Any:
+    step, args, combine = call
+    if not isinstance(block, Block):
+        return combine(map(partial(_apply, call), block))
+    reuse_freed_memory()
+    return step(block, *args)

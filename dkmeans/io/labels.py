@@ -26,6 +26,7 @@ from dkmeans.io.writing import Index, store
 from dkmeans.io.zarrs import LABELS, check_labels, open_node, store_at
 
 _CHUNK_ROWS = 1 << 20
+_MANY_CHUNKS, _LARGEST_CHUNK_ROWS = 50_000, 1 << 23  # each chunk costs the scheduler a few tasks
 _CHUNK_INPUT_BYTES = 1 << 29  # with wide rows, a restart loses the labels of about so much input
 _BYTES_PER_VALUE = 28  # stored, decoded, joined, and twice in float64 while it is standardised
 _KEPT_ENCODING = ("units", "calendar")
@@ -84,6 +85,7 @@ def _write_zarr(data: Dataset, labels: xr.DataArray, location: Location, key: st
     target = _begun(location, labels.shape, key)
     if target is None:
         rows = min(_CHUNK_ROWS, max(1024, _CHUNK_INPUT_BYTES // (4 * data.schema.n_features)))
+        rows = max(rows, min(_LARGEST_CHUNK_ROWS, labels.size // _MANY_CHUNKS))
         target = _begin(labels, location, leading_tile(labels.shape, rows), key)
     done = _whole_chunks(target, location / "labels")
     missing = [index for index in np.ndindex(target.cdata_shape) if index not in done]
