@@ -1,5 +1,6 @@
 """The faults, and one job that is run again until it has got past them."""
 
+import math
 import resource
 import signal
 import time
@@ -16,6 +17,8 @@ from benchmarks.faults.rig import N_CHUNKS, Rig, Try, kill, wait_until
 
 SIGTERM_SECONDS = 10
 _AFTER_THE_CLUSTER = ("kill-job", "sigterm", "full-disk", "truncated-checkpoint")
+_AT_WORK = {"survey", "labels", "report"}  # by any of these stages, the checkpoint has been opened
+_LATE_SHARE = 0.2  # of the faults that can, so many wait for the results to be written
 
 
 @dataclass
@@ -68,7 +71,11 @@ class Ordeal:
     def _await_moment(self, also_late: bool) -> str | None:
         """A random point of the work ahead. None if the job gets past it."""
         job, store, rng = self._job, self._rig.store, self._rng
-        due = store.chunks_read + rng.randint(1, 5 * N_CHUNKS // 2)
+        # Reads may still come from the try before, so wait until this one is at work itself.
+        wait_until(lambda: job.stages & _AT_WORK or not job.alive, "a job to begin")
+        due: float = store.chunks_read + rng.randint(1, 5 * N_CHUNKS // 2)
+        if also_late and rng.random() < _LATE_SHARE:
+            due = math.inf
         staged = f"{self._path}/.dkmeans/new/report.html"
         wait_until(
             lambda: store.chunks_read >= due or "report" in job.stages or not job.alive, "a read"

@@ -12,7 +12,14 @@ import numpy as np
 
 from dkmeans.algorithms.assignment import Totals, partial_totals
 from dkmeans.algorithms.empties import refill
-from dkmeans.algorithms.hartigan_labels import Labels, Recipe, label_type, loaded, recipe_of
+from dkmeans.algorithms.hartigan_labels import (
+    Labels,
+    Recipe,
+    Unsaved,
+    label_type,
+    loaded,
+    recipe_of,
+)
 from dkmeans.algorithms.problem import Clustering, Problem
 from dkmeans.algorithms.stopping import StopRule
 from dkmeans.algorithms.tracking import Sheet
@@ -80,6 +87,14 @@ class _Progress:
     fall: float = 0.0
 
 
+@dataclass(frozen=True)
+class _Sweep:
+    """What one block's visit hands to the next."""
+
+    active: dict[int, _Progress]  # by restart
+    unsaved: Unsaved | None
+
+
 def hartigan(problem: Problem, starts: Sequence[np.ndarray], stop: StopRule) -> list[Clustering]:
     """Sweep from the partition that each set of centres gives, until `stop` is met."""
     blocks, tracker, scan = problem.blocks, problem.tracker, None
@@ -98,8 +113,11 @@ def hartigan(problem: Problem, starts: Sequence[np.ndarray], stop: StopRule) -> 
             recipe = recipe_of(scan, [run.partition.centers for run in runs], blocks.n_rows)
             scan = scan_from(recipe) if recipe else scan
         active = {i: _Progress(run.partition) for i, run in enumerate(runs) if not run.stop_reason}
-        visit = partial(_visit, problem.spherical, tracker.new_sheet())
-        for i, progress in scan.sweep(active, _screen, visit).items():
+        sheet, visit = tracker.new_sheet(), partial(_visit, problem.spherical)
+        swept = scan.sweep(_Sweep(active, Unsaved(sheet) if sheet else None), _screen, visit)
+        if swept.unsaved:
+            swept.unsaved.saved()
+        for i, progress in swept.active.items():
             runs[i] = _update(runs[i], _sse(scan, i, runs[i], progress), progress, stop)
         return Runs(tuple(runs))
 
@@ -169,11 +187,9 @@ def _close(problem: Problem, runs: Sequence[Run]) -> Results:
     return Results(tuple(results))
 
 
-def _screen(
-    block: Block, labels: Labels, active: dict[int, _Progress]
-) -> tuple[Labels, dict[int, Gaps]]:
+def _screen(block: Block, labels: Labels, sweep: _Sweep) -> tuple[Labels, dict[int, Gaps]]:
     found = {}
-    for i, progress in active.items():
+    for i, progress in sweep.active.items():
         _, centers, masses = progress.partition
         known = block.memo.get(("gaps", i))
         found[i] = gaps_of(block.rows, block.weights, labels[i], centers, masses, known, _LEAD)
@@ -183,20 +199,18 @@ def _screen(
 
 def _visit(
     spherical: bool,
-    sheet: Sheet | None,
     block: Block,
     screened: tuple[Labels, dict[int, Gaps]],
-    active: dict[int, _Progress],
-) -> tuple[dict[int, _Progress], Labels]:
+    sweep: _Sweep,
+) -> tuple[_Sweep, Labels]:
     labels, after = list(screened[0]), {}
-    for i, before in active.items():
+    for i, before in sweep.active.items():
         partition, labels[i], moves, fall = move_rows(
             block.rows, block.weights, screened[1][i], before.partition, spherical
         )
         after[i] = _Progress(partition, before.moves + moves, before.fall + fall)
-    if sheet:
-        sheet.save(block, np.column_stack(labels))
-    return after, labels
+    unsaved = sweep.unsaved.plus(block, np.column_stack(labels)) if sweep.unsaved else None
+    return _Sweep(after, unsaved), labels
 
 
 def _own_sse(block: Block, labels: Labels, run: tuple[int, np.ndarray]) -> float:

@@ -1,4 +1,4 @@
-"""Where the labels of Hartigan's method come from, other than from the sweep before."""
+"""The labels of Hartigan's method, when they are not handed from one sweep to the next."""
 
 import operator
 from collections.abc import Sequence
@@ -16,6 +16,7 @@ Labels = list[np.ndarray]  # what a block carries from sweep to sweep: an array 
 _Exceptions = tuple[np.ndarray, np.ndarray]  # positions in an (n_runs, m) table, and their labels
 
 _MOST_EXCEPTIONS = 100_000
+_FILE_ROWS = 200_000  # making a file costs as much as sweeping some thousands of rows
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,29 @@ class Recipe:
         if block.span in self.exceptions:
             labels.put(*self.exceptions[block.span])
         return labels.T
+
+
+@dataclass(frozen=True)
+class Unsaved:
+    """The labels of consecutive blocks, handed from visit to visit until they are worth a file."""
+
+    sheet: Sheet
+    span: range = range(0)
+    parts: tuple[np.ndarray, ...] = ()
+
+    def plus(self, block: Block, labels: np.ndarray) -> "Unsaved":
+        """With the next block's labels, and zeros for the rows that it skips."""
+        if block.picks is not None:
+            present, labels = labels, np.zeros((len(block.span), *labels.shape[1:]), labels.dtype)
+            labels[block.picks - block.span.start] = present
+        more = Unsaved(self.sheet, range(self.span.start, block.span.stop), (*self.parts, labels))
+        return more.saved() if len(more.span) >= _FILE_ROWS else more
+
+    def saved(self) -> "Unsaved":
+        """Write them out."""
+        if self.span:
+            self.sheet.save(self.span, np.concatenate(self.parts))
+        return Unsaved(self.sheet, range(self.span.stop, self.span.stop))
 
 
 def label_type(n_clusters: int) -> np.dtype:

@@ -33,8 +33,8 @@ S = TypeVar("S", bound=State)
 class Sheet(Protocol):
     """Integers for each row, which tasks store and load. It pickles."""
 
-    def save(self, block: Block, labels: np.ndarray) -> None:
-        """Store the (m,) or (m, r) labels of a block's rows. Safe to repeat."""
+    def save(self, span: range, labels: np.ndarray) -> None:
+        """Store the (m,) or (m, r) labels of these m rows. Safe to repeat."""
 
     def load(self, block: Block) -> np.ndarray:
         """The labels of a block's rows, however the rows were cut when they were saved."""

@@ -48,7 +48,7 @@ class _Lines:
             self._say(_describe(event), event="step", step=event.step, objective=value)
         elif isinstance(event, TasksDone) and event.total and silence >= _QUIET_SECONDS + 5:
             done, total = event.done, event.total
-            self._say(f"{done:,} of {total:,} blocks", event="blocks", done=done, total=total)
+            self._say(f"{done:,} of {total:,} parts", event="blocks", done=done, total=total)
 
     def _say(self, text: str, **fields: object) -> None:
         self._said = time.monotonic()

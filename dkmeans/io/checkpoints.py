@@ -37,20 +37,17 @@ class Entry:
 
 @dataclass(frozen=True)
 class LabelSheet:
-    """Integers for every row, written by the tasks that hold them: one file for each block."""
+    """Integers for every row, written by the tasks that hold them: a file for a run of rows."""
 
     location: Location
     parts: tuple[range, ...] = ()  # known once the sheet is complete
 
-    def save(self, block: Block, labels: np.ndarray) -> None:
-        """Store the labels of a block's rows. Safe to repeat."""
-        span, highest = block.span, int(labels.max(initial=0))
-        narrow = np.min_scalar_type(highest) if labels.min(initial=0) >= 0 else labels.dtype
-        if block.picks is None:
-            values = labels.astype(narrow)
-        else:
-            values = np.zeros((len(span), *labels.shape[1:]), narrow)
-            values[block.picks - span.start] = labels
+    def save(self, span: range, labels: np.ndarray) -> None:
+        """Store the labels of these rows. Safe to repeat."""
+        highest = int(labels.max(initial=0))
+        values = (
+            labels.astype(np.min_scalar_type(highest)) if labels.min(initial=0) >= 0 else labels
+        )
         content = CHECKPOINT.pack({"labels": values, "dtype": labels.dtype.str})
         write_whole(self._file(span), content, durable=False)  # resuming checks every part
 

@@ -2,6 +2,7 @@
 
 import shutil
 import warnings
+from unittest import mock
 
 import dask.array as da
 import numpy as np
@@ -11,6 +12,7 @@ from hypothesis import strategies as st
 from sklearn.base import clone
 
 from dkmeans import InputError, KMeans
+from dkmeans.algorithms import hartigan_labels
 from dkmeans.engine import pieces
 from dkmeans.engine.block import Block
 from dkmeans.estimators import resuming
@@ -218,10 +220,13 @@ def test_labels_load_whatever_the_blocks(tmp_path_factory, before, after, shape,
     rng = np.random.default_rng(0)
     labels, kept = rng.integers(lowest, 300, (40, *shape), np.int32), rng.random(40) < 0.7
     sheet = Folder(Location.of(tmp_path_factory.mktemp("c"))).sheet()
+    unsaved = hartigan_labels.Unsaved(sheet)
     for block in cut_into(before, kept):
         with pytest.raises(DamagedError, match="absent"):
             sheet.verified(41)
-        sheet.save(block, labels[block.ids])
+        with mock.patch.object(hartigan_labels, "_FILE_ROWS", 9):
+            unsaved = unsaved.plus(block, labels[block.ids])
+    unsaved.saved()
     for block in cut_into(after, kept):
         np.testing.assert_array_equal(
             sheet.verified(40).load(block), labels[block.ids], strict=True
