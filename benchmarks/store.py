@@ -3,6 +3,7 @@
 import json
 import os
 import tempfile
+import time
 from dataclasses import dataclass, replace
 from importlib import import_module
 from pathlib import Path
@@ -29,6 +30,7 @@ class Job:
     peak_rss: int
     summary: dict[str, Any]
     killed: int = 0  # workers
+    traffic: dict[str, float] | None = None  # on a cluster, for the cost model
 
 
 @click.command()
@@ -74,6 +76,11 @@ def _by_scheduler(store: Path, repeats: int, with_workers: bool) -> None:
     table = Table("Targets.", "figure".ljust(24), "measured", "target".ljust(14))
     for name, value, judge, target in figures:
         table.row(name, value, judge(value, target))
+    if with_workers:
+        traffic = {name: timings[name].results[0].traffic for name in (TWO, ONE)}
+        table = Table("The cluster's own counts, in the first round.", "run", *traffic[TWO])
+        for name, counts in traffic.items():
+            table.row(name, *counts.values())
 
 
 def _by_chunks(stores: dict[int, Path], repeats: int) -> None:
@@ -106,8 +113,16 @@ def _fit_on_workers(store: Path, n_workers: int) -> Job:
     with processes.local_cluster(n_workers, LIMIT) as client:
         client.run(lambda: import_module("dkmeans").KMeans.__name__)
         before = set(client.run(os.getpid).values())
+        began = time.process_time()  # the scheduler runs in this process
         job = _fit(store, "--scheduler", client.scheduler.address)
-        return replace(job, killed=len(before - set(client.run(os.getpid).values())))
+        sent = client.run(lambda dask_worker: dask_worker.transfer_outgoing_bytes_total)
+        traffic = {
+            "tasks": client.cluster.scheduler.n_tasks,
+            "MB sent by workers": sum(sent.values()) / 1e6,
+            "scheduler's CPU, s": time.process_time() - began,
+        }
+        killed = len(before - set(client.run(os.getpid).values()))
+        return replace(job, killed=killed, traffic=traffic)
 
 
 def _fit(store: Path, *flags: str) -> Job:

@@ -14,8 +14,10 @@ PAGES = [
     "docs/choosing-k.md",
     "docs/cli.md",
     "docs/data.md",
-    "docs/methods.md",
+    "docs/hartigan.md",
     "docs/jobs.md",
+    "docs/methods.md",
+    "docs/seeding.md",
     "docs/tables.md",
 ]
 BUCKET = "s3://my-bucket"

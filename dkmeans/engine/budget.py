@@ -15,6 +15,7 @@ from dkmeans.engine.source import Source
 from dkmeans.errors import InputError
 
 BLOCK_BYTES = 32 << 20  # large enough to hide a task's overhead, small enough to balance
+_LARGEST_BLOCK_BYTES = 256 << 20
 _SENT_BLOCK_BYTES = 8 << 20  # Dask warns of a graph over 10 MB
 _SMALLEST_BLOCK_BYTES = 1 << 16
 _TASK_OPERATIONS = 2e7  # about half a millisecond; less is not worth a task of its own
@@ -150,12 +151,15 @@ class Budget:
         costs = (len(span) * self._kept_row + memo for span, memo in zip(spans, memos, strict=True))
         n_cached = sum(1 for _ in takewhile(lambda total: total <= room, accumulate(costs)))
         if 4 * n_cached < len(spans):  # each is a task of its own, and few reads would be saved
-            n_cached = min(n_cached, tasks)
+            n_cached = min(n_cached, tasks // 4)
         return Plan(spans, threads, n_cached, keeps_memos, bundle)
 
     def _spans(self, workers: list[Worker], threads: int) -> list[range]:
         n_rows, d = map(int, self._source.shape)
         rows = rows_per_block(n_rows, self.row_bytes, d * self._needs.operations, threads)
+        if not self._local:  # a larger block is slower to work on, but spares a busy scheduler
+            easy = max(_EASY_TASKS, _TASKS_PER_THREAD[0] * threads)
+            rows = max(rows, min(n_rows // easy, _LARGEST_BLOCK_BYTES // self.row_bytes))
         if self._sent or self._needs.small_blocks:
             rows = min(rows, max(1, _SENT_BLOCK_BYTES // max(8, d * self._source.dtype.itemsize)))
         fewest = max(1, _SMALLEST_BLOCK_BYTES // self.row_bytes)

@@ -59,12 +59,13 @@ def test_a_bad_cell_in_a_bundle_is_named_by_its_own_row(cluster, stores):
         KMeans(2).fit(stores[0])
 
 
-def test_a_thousand_workers_get_a_few_tasks_each():
+@pytest.mark.parametrize(("memory", "n_blocks"), [(10**9, 100_000), (10**10, 16_667)])
+def test_a_thousand_workers_get_a_few_tasks_each(memory, n_blocks):
     class Remote:
         local = False
 
     source = da.empty((25 * 10**9, 32), chunks=(250_000, -1), dtype="f4")  # 3.2 TB
-    workers = [Worker(str(i), 4, 10**9) for i in range(1000)]
+    workers = [Worker(str(i), 4, memory) for i in range(1000)]
     plan = Budget(source, Preparation(), Needs(), 1 << 30, Remote()).plan(workers)
-    assert len(plan.spans) == 100_000
-    assert 3 * 4000 < plan.n_cached + (len(plan.spans) - plan.n_cached) / plan.bundle <= 8 * 4000
+    assert len(plan.spans) == n_blocks
+    assert 3 * 4000 < plan.n_cached + (len(plan.spans) - plan.n_cached) / plan.bundle <= 5 * 4000
