@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from dkmeans.io.opening import open_data as open_data
     from dkmeans.selection import choose_k as choose_k
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # Names load on first use, so that `dkmeans --help` imports neither Numba nor Dask.
 _HOMES = {
