@@ -255,5 +255,8 @@ def test_tls_admits_only_clients_with_a_certificate(expected):
                 context.check_hostname = False
                 return {"ssl_context": context}
 
-        with pytest.raises(OSError, match=r"(?i)timed out|certificate"):
+        # In TLS 1.3 the refusal follows the handshake, so the client may only see the line close.
+        admitted = set(local.scheduler.clients)
+        with pytest.raises(OSError, match=r"(?i)timed out|certificate|TLS \(closed\)"):
             Client(local.scheduler_address, security=Anonymous(), timeout=0.5)
+        assert set(local.scheduler.clients) <= admitted
