@@ -7,11 +7,11 @@ import numpy as np
 
 from dkmeans.engine.block import Block
 from dkmeans.engine.budget import Needs
-from dkmeans.engine.preparation import normalized
+from dkmeans.engine.preparation import Preparation, normalized
 from dkmeans.kernels.bounds import Assignment, bytes_per_row
 from dkmeans.kernels.codebook import Codebook
 from dkmeans.kernels.distance import all_squared_distances, squared_errors
-from dkmeans.kernels.nearest import labels_of
+from dkmeans.kernels.nearest import labels_if_ordinary, labels_of
 from dkmeans.kernels.sums import Sums, combine, copy_sums, means
 
 
@@ -79,6 +79,12 @@ def nearest_labels(block: Block, book: Codebook) -> np.ndarray:
             if known is not None:
                 return known
     return labels_of(block.rows, book)
+
+
+def checked_labels(block: Block, book: Codebook) -> np.ndarray:
+    """The same for a block that may hold bad values, which are an error."""
+    labels = labels_if_ordinary(block.rows, book)
+    return labels_of(Preparation().checked(block).rows, book) if labels is None else labels
 
 
 def nearest_errors(block: Block, book: Codebook) -> tuple[np.ndarray, np.ndarray]:

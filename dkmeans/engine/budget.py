@@ -40,6 +40,7 @@ class Needs:
     driver: int = 0  # arrays of the calling process
     operations: int = 1  # not bytes: arithmetic for each value, such as the number of centres
     passes_again: bool = True  # if not, nothing is worth caching
+    checks_values: bool = False  # whether it can be given rows that nobody has checked
     small_blocks: bool = False  # for output that is the source of other blocks
 
     def memo(self, n_rows: int) -> int:

@@ -41,11 +41,15 @@ class Preparation:
         if weights is not None:
             weights = np.ascontiguousarray(weights, np.float64)
         block = Block(rows, weights, span, tags=tags)
-        if may_be_missing and not all_within(rows, LARGEST_VALUE):
-            block = self._without_missing(block)
+        if may_be_missing:
+            block = self.checked(block)
         if block.weights is not None and not _in_range(block.weights, 0, _LARGEST_WEIGHT):
             block = self._without_missing_weights(block, block.weights)
         return self.transform(block)
+
+    def checked(self, block: Block) -> Block:
+        """The block without the rows to skip. Any other bad value is an error."""
+        return block if all_within(block.rows, LARGEST_VALUE) else self._without_missing(block)
 
     def transform(self, block: Block) -> Block:
         """A valid block in the new coordinates."""
@@ -106,6 +110,13 @@ class Preparation:
                 f"{_LARGEST_WEIGHT:g}, never negative or missing.",
             )
         return block.take(np.flatnonzero(~missing))
+
+
+class Unchecked(Preparation):
+    """For a block function that notices bad values itself, which spares a pass over memory."""
+
+    def checked(self, block: Block) -> Block:
+        return block
 
 
 def normalized(points: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 from dkmeans.algorithms.problem import Problem, pose
 from dkmeans.algorithms.survey import Survey, preview_rows
 from dkmeans.engine.budget import Needs, resolve_limit
-from dkmeans.engine.preparation import Preparation
+from dkmeans.engine.preparation import Preparation, Unchecked
 from dkmeans.engine.reading import SourceBlocks
 from dkmeans.estimators.access import blocks_of, column_names, narrated, weights_of
 from dkmeans.estimators.parameters import check_choice, check_flag, check_whole, draw_seed
@@ -196,6 +196,8 @@ class Estimator(BaseEstimator, ABC):
         preparation = replace(
             self._fitted.preparation, skip_missing=self._skips(self._fitted.steps)
         )
+        if needs.checks_values and not (preparation.skip_missing or preparation.transforms):
+            preparation = Unchecked()
         return data, blocks_of(
             data,
             weights_of(data, sample_weight),

@@ -68,7 +68,10 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
     def predict(self, X: Any) -> Any:
         """Each row's cluster as int32, or -1 if it is skipped. Lazy for chunked input."""
         check_is_fitted(self)
-        return self._per_row(X, "labels", self._use_needs(), *self._labelling(), like=SKIPPED)
+        needs, (step, *args) = self._use_needs(), self._labelling()
+        if step is assignment.nearest_labels:
+            needs, step = replace(needs, checks_values=True), assignment.checked_labels
+        return self._per_row(X, "labels", needs, step, *args, like=SKIPPED)
 
     def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> Any:
         """Fit, and return `labels_`."""

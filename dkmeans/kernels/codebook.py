@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dkmeans.kernels.compiling import inline, kernel
-from dkmeans.kernels.distance import frozen, squared_distance
+from dkmeans.kernels.distance import frozen, squared_distance, squared_errors
 from dkmeans.kernels.vectors import HAS_PAIRED_MULTIPLY, VECTOR_BYTES
 
 GROUP = 6  # centres scored together; with two registers each they take 12 of 16
@@ -37,12 +37,23 @@ class Codebook:
     def __init__(self, centers: np.ndarray) -> None:
         self.centers = frozen(np.asarray(centers, np.float64))
         self._screens: dict[tuple[Any, Any], Screen | None] = {}
+        self._rounded: dict[np.dtype, tuple[np.ndarray, np.ndarray]] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Codebook, (self.centers,)
 
     def __len__(self) -> int:
         return len(self.centers)
+
+    def rounded(self, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+        """The centres as float32 or float64, and at least how far that has moved each."""
+        if dtype not in self._rounded:
+            with np.errstate(over="ignore"):
+                centers = frozen(self.centers.astype(dtype, copy=False))
+            own = np.arange(len(self), dtype=np.int32)
+            blurs = 1.001 * np.sqrt(squared_errors(centers, self.centers, own))
+            self._rounded[dtype] = centers, blurs
+        return self._rounded[dtype]
 
     def screens(self, row_dtype: np.dtype) -> Iterator[Screen]:
         """The screens that can hold these centres, from the fastest to the finest (float64)."""

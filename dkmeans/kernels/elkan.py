@@ -1,20 +1,30 @@
 """One bound for each row and centre (Elkan, 2003), for long rows.
 
 With many features one gap a row prunes little, while a table of bounds is no larger than the rows.
-A row is then compared only with the few centres that may have come nearer than its own.
+A row is then compared only with the few centres that may have come nearer than its own. That is
+done in the rows' own precision; what it cannot decide is left to a full search.
 """
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from dkmeans.kernels.codebook import Codebook
-from dkmeans.kernels.compiling import kernel
-from dkmeans.kernels.distance import squared_distance
-from dkmeans.kernels.hamerly import ROUND_DOWN
+from dkmeans.kernels.compiling import inline, kernel
 from dkmeans.kernels.lists import list_bits
-from dkmeans.kernels.nearest import Table, batches, nearest
-from dkmeans.kernels.vectors import VECTOR_BYTES, lanes, load, not_less_bits, splat, store
+from dkmeans.kernels.nearest import ROUND_DOWN, Table, batches, nearest
+from dkmeans.kernels.vectors import (
+    VECTOR_BYTES,
+    lanes,
+    load,
+    multiply_add,
+    not_less_bits,
+    prefetch,
+    splat,
+    store,
+    sum_of_lanes,
+)
 
 
 def table_pays(n_clusters: int, n_features: int) -> bool:
@@ -38,10 +48,10 @@ class Bounds:
         if drifts is not None:
             padded = np.zeros(self._table.values.shape[1], np.float32)
             padded[: len(drifts)] = drifts
-            state = *self._table, self._upper, found
-            index = index[
-                : _review(rows, book.centers, padded, *state, np.empty(len(padded), np.intp), index)
-            ]
+            width = VECTOR_BYTES // rows.itemsize
+            tail = (np.arange(width) >= width - rows.shape[1] % width).astype(rows.dtype)
+            state = *self._table, self._upper, found, np.empty(len(padded), np.intp)
+            index = index[: _review(rows, *book.rounded(rows.dtype), tail, padded, *state, index)]
         for some in batches(rows, index):
             found[some], near, _ = nearest(rows, book, some, table=self._table)
             self._upper[some] = near / self._table.unit
@@ -53,6 +63,8 @@ class Bounds:
 def _review(
     rows: np.ndarray,
     centers: np.ndarray,
+    blurs: np.ndarray,
+    tail: np.ndarray,
     drifts: np.ndarray,
     lower: np.ndarray,
     unit: float,
@@ -62,7 +74,7 @@ def _review(
     unsettled: np.ndarray,
 ) -> int:
     """Loosen the bounds, and settle rows that have few rivals. Lists the others."""
-    k, width, count = len(centers), lower.shape[1], 0
+    k, width, count, per_unit = len(centers), lower.shape[1], 0, 1 / unit
     for i in range(len(rows)):
         own = np.intp(labels[i])
         upper[i] += drifts[own]
@@ -71,16 +83,47 @@ def _review(
             bound = (load(lower, i * width + j) - load(drifts, j)) * splat(ROUND_DOWN, lower)
             store(lower, i * width + j, bound)
             n_rivals = list_bits(not_less_bits(reach, bound), j, rivals, n_rivals)
-        if n_rivals > 3 + k // 6 or not upper[i] < 1e29:
-            count = list_bits(1, i, unsettled, count)
-        elif n_rivals > 1:  # the first is the row's own centre
-            best = squared_distance(rows, i, centers, own)
-            upper[i] = np.sqrt(best) / unit
-            lower[i, own] = upper[i] * ROUND_DOWN
+        settled = n_rivals <= 3 + k // 6 and upper[i] < 1e29
+        if settled and n_rivals > 1:  # one is the row's own centre
+            least, most = _between(rows, i, centers, own, tail, blurs[own], per_unit)
+            lower[i, own], settled = least * ROUND_DOWN, most < 1e29
             for j in rivals[:n_rivals]:
-                if j != own and lower[i, j] <= upper[i] * (1 + 1e-6):
-                    distance = squared_distance(rows, i, centers, j)
-                    lower[i, j] = min(np.sqrt(distance) / unit * ROUND_DOWN, 1e30)
-                    if distance < best or (distance == best and j < labels[i]):
-                        best, labels[i], upper[i] = distance, j, np.sqrt(distance) / unit
+                if settled and j != own and lower[i, j] <= most * (1 + 1e-6):
+                    low, high = _between(rows, i, centers, j, tail, blurs[j], per_unit)
+                    lower[i, j] = low * ROUND_DOWN
+                    settled = high < 1e29 and (high < least or most < low)
+                    if high < least:
+                        labels[i], least, most = j, low, high
+            upper[i] = most
+        if not settled:
+            count = list_bits(1, i, unsettled, count)
     return count
+
+
+@inline
+def _between(
+    rows: np.ndarray,
+    i: int,
+    centers: np.ndarray,
+    j: int,
+    tail: np.ndarray,
+    blur: float,
+    per_unit: float,
+) -> Any:
+    """Bounds on a distance, from a centre that rounding has moved by `blur`.
+
+    `tail` has a 1 in those lanes of a row's last vector that no whole vector before it covers.
+    """
+    d, width = rows.shape[1], lanes(rows)
+    last = load(rows, (i + 1) * d - width) - load(centers, (j + 1) * d - width)
+    even, odd = last * last * load(tail, 0), splat(0, rows)
+    for f in range(0, d - width + 1, width):
+        step = load(rows, i * d + f) - load(centers, j * d + f)
+        even, odd = odd, multiply_add(step, step, even)
+        prefetch(rows, (i + 1) * d + f)
+        prefetch(rows, (i + 1) * d + f + width // 2)
+    distance = np.sqrt(np.float64(sum_of_lanes(even + odd)))
+    kind = np.finfo(rows.dtype)
+    # A lane's sum errs by a rounding a term, float64's own sum by d / 8, and squares may underflow.
+    error = distance * (d // 8 + 16) * kind.eps / 2 + blur + np.sqrt(np.float64(kind.tiny) * d)
+    return (distance - error) * per_unit, (distance + error) * per_unit

@@ -15,19 +15,17 @@ from dkmeans.kernels.codebook import Codebook
 from dkmeans.kernels.compiling import kernel
 from dkmeans.kernels.distance import squared_distance
 from dkmeans.kernels.lists import list_bits
-from dkmeans.kernels.nearest import batches, nearest
+from dkmeans.kernels.nearest import ROUND_DOWN, batches, nearest, renew_gaps
 from dkmeans.kernels.vectors import (
     lanes,
     load,
     look_up,
-    lowest_bit,
     not_less_bits,
     prefetch,
     splat,
     store,
 )
 
-ROUND_DOWN = 1 - 3e-7  # covers the float32 rounding of the operation before, and of itself
 _MOVERS_FROM = 200  # with fewer centres, gathering a row twice costs more than it saves
 _FEWEST_HOPEFUL = 64  # rows; for fewer, packing the movers does
 
@@ -52,9 +50,7 @@ class Gaps:
             if before is not None:
                 index = self._beside_movers(rows, book, labels, drifts, index, before[index])
         for some in batches(rows, index):
-            found, moved = nearest(rows, book, some), np.empty(len(some), np.int32)
-            count = _record(some, *found, self._unit, labels, self._gaps, moved)
-            yield moved[:count], found.labels[:count]
+            yield renew_gaps(rows, book, some, labels, self._gaps, self._unit)
 
     def _beside_movers(
         self,
@@ -119,32 +115,4 @@ def _loosen(
     for i in range(whole, len(gaps)):
         gaps[i] = (gaps[i] - losses[labels[i]]) * ROUND_DOWN
         count = list_bits(0 if gaps[i] > 0 else 1, i, index, count)
-    return count
-
-
-@kernel
-def _record(
-    index: np.ndarray,
-    found: np.ndarray,
-    near: np.ndarray,
-    far: np.ndarray,
-    unit: float,
-    labels: np.ndarray,
-    gaps: np.ndarray,
-    moved: np.ndarray,
-) -> int:
-    """Store the new gaps. List the rows that move, and put their labels at the front of `found`."""
-    count, per_unit = 0, ROUND_DOWN / unit
-    for first in range(0, len(index), 64):
-        bits = 0
-        for r in range(min(64, len(index) - first)):
-            at = np.uintp(first + r)
-            i = np.uint32(index[at])
-            gaps[i] = min((far[at] - near[at]) * per_unit, 1e30)
-            bits |= (labels[i] != found[at]) << r
-        while bits:
-            at = np.uintp(first + lowest_bit(bits))
-            moved[np.uintp(count)], found[np.uintp(count)] = index[at], found[at]
-            bits &= bits - 1
-            count += 1
     return count

@@ -16,9 +16,8 @@ import numpy as np
 from dkmeans.kernels.codebook import Codebook
 from dkmeans.kernels.compiling import kernel
 from dkmeans.kernels.distance import all_squared_distances, frozen
-from dkmeans.kernels.hamerly import ROUND_DOWN
 from dkmeans.kernels.lists import list_bits
-from dkmeans.kernels.nearest import batches, nearest
+from dkmeans.kernels.nearest import ROUND_DOWN, batches, nearest
 from dkmeans.kernels.sums import weights_or_empty
 from dkmeans.kernels.vectors import lanes, load, look_up, not_less_bits, splat, store
 

@@ -15,6 +15,7 @@ from dkmeans.kernels.codebook import GROUP, Codebook, Screen
 from dkmeans.kernels.compiling import inline, kernel
 from dkmeans.kernels.distance import frozen, squared_distance
 from dkmeans.kernels.integers import as_floats
+from dkmeans.kernels.lists import list_bits
 from dkmeans.kernels.scoring import rank, score
 from dkmeans.kernels.tiles import gather
 from dkmeans.kernels.vectors import (
@@ -22,6 +23,7 @@ from dkmeans.kernels.vectors import (
     aligned,
     greater,
     lanes,
+    lesser,
     load,
     lowest_bit,
     multiply_add,
@@ -31,6 +33,7 @@ from dkmeans.kernels.vectors import (
     store,
 )
 
+ROUND_DOWN = 1 - 3e-7  # covers a few float32 roundings, its own among them
 _BATCH_BYTES = 1 << 22
 
 
@@ -49,8 +52,20 @@ class Table(NamedTuple):
     unit: float
 
 
+class Ledger(NamedTuple):
+    """Each row's label and gap so far, and which of the searched rows turn out to be mislabelled."""
+
+    labels: np.ndarray  # (n,) int32
+    gaps: np.ndarray  # (n,) float32: at most the second-nearest distance less the nearest
+    unit: float
+    changed: np.ndarray  # int32 positions in the index; the last entry counts them
+
+
 _NO_TABLE = Table(np.empty((0, 0), np.float32), 1.0)
+_NO_LEDGER = Ledger(np.empty(0, np.int32), np.empty(0, np.float32), 1.0, np.empty(0, np.int32))
+_NO_BOUNDS = np.empty(0), np.empty(0)
 _ALL_ROWS = frozen(np.empty(0, np.int32))
+_NOT_FINITE = -1
 
 
 def nearest(
@@ -69,26 +84,55 @@ def nearest(
     count = len(rows if index is None else index)
     room = count + VECTOR_BYTES  # whole vectors are stored
     labels, near, far = np.empty(room, np.int32), np.empty(room), np.empty(room)
-    _screen(rows, book, index, exact, Nearest(labels, near, far), table)
+    _screen(rows, book, index, Nearest(labels, near, far), exact=exact, table=table)
     return Nearest(labels[:count], near[:count], far[:count])
 
 
 def labels_of(rows: np.ndarray, book: Codebook) -> np.ndarray:
     """The labels of `nearest` alone."""
     labels = np.empty(len(rows) + VECTOR_BYTES, np.int32)
-    _screen(rows, book, None, False, Nearest(labels, np.empty(0), np.empty(0)), _NO_TABLE)
+    _screen(rows, book, None, Nearest(labels, *_NO_BOUNDS))
     return labels[: len(rows)]
+
+
+def labels_if_ordinary(rows: np.ndarray, book: Codebook) -> np.ndarray | None:
+    """The same for unchecked rows. None if one is not finite, or extremely far from the centres."""
+    labels = np.empty(len(rows) + VECTOR_BYTES, np.int32)
+    ordinary = _screen(rows, book, None, Nearest(labels, *_NO_BOUNDS), wary=True)
+    return labels[: len(rows)] if ordinary else None
+
+
+def renew_gaps(
+    rows: np.ndarray,
+    book: Codebook,
+    index: np.ndarray,
+    labels: np.ndarray,
+    gaps: np.ndarray,
+    unit: float,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Search the listed rows, and store their gaps. Returns those to relabel, and their labels."""
+    found, changed = (np.empty(len(index) + VECTOR_BYTES, np.int32) for _ in range(2))
+    changed[-1] = 0
+    ledger = Ledger(labels, gaps, unit, changed)
+    _screen(rows, book, index, Nearest(found, *_NO_BOUNDS), ledger=ledger)
+    if changed[-1] == len(index):
+        return index, found[: len(index)]
+    positions = changed[: changed[-1]]
+    return index.take(positions), found.take(positions)
 
 
 def _screen(
     rows: np.ndarray,
     book: Codebook,
     index: np.ndarray | None,
-    exact: bool,
     out: Nearest,
-    table: Table,
-) -> None:
-    """Fill `out` through ever finer screens."""
+    *,
+    exact: bool = False,
+    wary: bool = False,
+    table: Table = _NO_TABLE,
+    ledger: Ledger = _NO_LEDGER,
+) -> bool:
+    """Fill `out` through ever finer screens. Returns whether it got through all rows."""
     done, count, d = 0, len(rows if index is None else index), rows.shape[1]
     subject = frozen(rows), _ALL_ROWS if index is None else frozen(index), count, book.centers
     for screen in book.screens(rows.dtype):
@@ -104,9 +148,10 @@ def _screen(
             scratch[d : d + k].view(screen.packed.dtype),
             np.empty((2, width)),
         )
-        done = _search(*subject, done, screen, exact, patience, *space, *out, *table)
-        if done == count:
-            return
+        done = _search(*subject, done, screen, exact, wary, patience, *space, *out, *table, *ledger)
+        if done in (count, _NOT_FINITE):
+            break
+    return done == count
 
 
 def batches(rows: np.ndarray, index: np.ndarray) -> Iterator[np.ndarray]:
@@ -124,6 +169,7 @@ def _search(
     begin: int,
     screen: Screen,
     exact: bool,
+    wary: bool,
     patience: float,
     starts: np.ndarray,
     tile: np.ndarray,
@@ -135,16 +181,23 @@ def _search(
     far: np.ndarray,
     table: np.ndarray,
     table_unit: float,
+    known: np.ndarray,
+    gaps: np.ndarray,
+    gap_unit: float,
+    changed: np.ndarray,
 ) -> int:
     """Search tile after tile, giving up at `patience` rechecks a row. Returns the rows done."""
     width, rounding = lanes(tile), screen.rounding
     zero, unscale = splat(0, tile), splat(1 / screen.scale, tile)
     grow, shrink = splat(1 / (1 - 3 * rounding), tile), splat(1 / (1 + 3 * rounding), tile)
+    per_gap = splat(min(ROUND_DOWN / (screen.scale * gap_unit), 1e30), tile)
     rechecks, eager = 0, not screen.radius
     for first in range(begin, count, width):
         if rechecks > patience * (first - begin + 256):
             return first
         norm = gather(rows, index, first, count, screen.origin, screen.scale, starts, tile, eager)
+        if wary and not_less_bits(norm, splat(1e30, tile)):
+            return _NOT_FINITE
         norm, unit, slack, blur = score(tile, norm, screen, (rows, starts), words, scores)
         best, second, which = rank(scores, len(centers))
         upper = sqrt(multiply_add(second if exact else best, unit, norm + slack) * grow) + blur
@@ -162,6 +215,9 @@ def _search(
             rechecks += _recheck(rows, starts, unsure, centers, scores, cutoff, out, two_best)
             if len(near):
                 _bound(two_best, unsure, exact, near[first:], far[first:])
+        if len(gaps):
+            store(tile, 0, lesser(splat(1e30, tile), (lower - upper) * per_gap))
+            _enter(index[first:], labels[first:], tile, first, present, known, gaps, changed)
         if len(table):
             per_unit = (1 - 1e-6) / (screen.scale * table_unit)
             bounds = scores.view(tile.dtype)
@@ -173,6 +229,26 @@ def _search(
                 for j in range(len(centers)):
                     table[row, j] = min(bounds[j, r] * per_unit, 1e30)
     return count
+
+
+@inline
+def _enter(
+    index: np.ndarray,
+    found: np.ndarray,
+    tile: np.ndarray,
+    first: int,
+    present: int,
+    known: np.ndarray,
+    gaps: np.ndarray,
+    changed: np.ndarray,
+) -> None:
+    """Enter a tile in the ledger. Its gaps are in the tile's first line."""
+    bits = 0
+    for r in range(present):
+        i = np.uint32(index[r])
+        gaps[i] = tile[0, r]
+        bits |= (known[i] != found[r]) << r
+    changed[-1] = list_bits(bits, first, changed, changed[-1])
 
 
 @inline

@@ -257,18 +257,27 @@ def greater(a: Any, b: Any) -> Any:
     return if_less(b, a, a, b)
 
 
-@intrinsic
-def greatest_lane(_: Any, a: Any) -> Any:
-    """The largest value of a vector of floats, none of them NaN."""
-
+def _across_lanes(combine: Callable[[Any, Any, Any], Any]) -> Any:
     def generate(_: Any, builder: Any, __: Any, args: Any) -> Any:
         value = args[0]
         while (half := value.type.count // 2) > 0:
             low, high = (shuffle(builder, value, value, range(i, i + half)) for i in (0, half))
-            value = builder.select(builder.fcmp_ordered(">", low, high), low, high)
+            value = combine(builder, low, high)
         return builder.extract_element(value, ir.IntType(32)(0))
 
-    return a.dtype(a), generate
+    return generate
+
+
+@intrinsic
+def greatest_lane(_: Any, a: Any) -> Any:
+    """The largest value of a vector of floats, none of them NaN."""
+    return a.dtype(a), _across_lanes(lambda b, x, y: b.select(b.fcmp_ordered(">", x, y), x, y))
+
+
+@intrinsic
+def sum_of_lanes(_: Any, a: Any) -> Any:
+    """The sum of a vector of floats."""
+    return a.dtype(a), _across_lanes(lambda builder, x, y: builder.fadd(x, y))
 
 
 @intrinsic

@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from dkmeans.kernels.bounds import Assignment
 from dkmeans.kernels.codebook import Codebook
 from dkmeans.kernels.hashing import chosen, stream, uniform
-from dkmeans.kernels.nearest import labels_of, nearest
+from dkmeans.kernels.nearest import labels_if_ordinary, labels_of, nearest
 from dkmeans.kernels.ranges import all_within
 from dkmeans.kernels.sums import combine, means, sums_by_label
 from tests.oracles import blobs, brute_labels, means_of, squared_distances, sse_of
@@ -95,6 +95,40 @@ def test_an_assignment_follows_any_walk_of_the_centres(seed, k, d):
     used, dense = np.unique(labels, return_inverse=True)
     expected = means_of(rows, dense, len(used), weights)
     assert_allclose(means(state.sums, centers)[used], expected, atol=1e-13)
+
+
+@settings(max_examples=60)
+@given(
+    d=st.sampled_from([3, 20, 128, 150]),
+    dtype=st.sampled_from(["f4", "f8"]),
+    offset=st.sampled_from([0, 1e3, 1e6]),
+    scale=st.sampled_from([2.0**-90, 2.0**-70, 1.0, 2.0**62, 2.0**90]),
+)
+def test_bounds_hold_where_rounding_overflow_or_underflow_could_decide(d, dtype, offset, scale):
+    rng = np.random.default_rng(d)
+    rows = ((blobs(400, d, 12, d) + offset) * scale).astype(dtype)
+    centers = rows[:24].astype(float)
+    state = Assignment(400, Codebook(centers))
+    for size in 0, 0.1, 1e-3, 1e-8, 0.02, 1e-6:
+        centers = centers.copy()
+        centers[:4] = centers[4:8]  # twins, which the step below barely parts
+        centers += size * scale * rng.normal(size=centers.shape)
+        state.update(rows, None, Codebook(centers))
+        assert_array_equal(state.labels, nearest(rows, Codebook(centers)).labels)
+
+
+@given(
+    n=st.integers(1, 100),
+    at=st.integers(0, 9999),
+    d=st.sampled_from([1, 3, 6, 17]),
+    dtype=st.sampled_from(["f4", "f8"]),
+    value=st.sampled_from([np.nan, np.inf, -np.inf]),
+)
+def test_the_search_notices_any_value_that_is_not_finite(n, at, d, dtype, value):
+    rows, book = blobs(n, d, 3, n).astype(dtype), Codebook(blobs(30, d, 3, n))
+    assert_array_equal(labels_if_ordinary(rows, book), brute_labels(rows, book.centers))
+    rows.flat[at % rows.size] = value
+    assert labels_if_ordinary(rows, book) is None
 
 
 @pytest.mark.parametrize("d", [2, 20])
