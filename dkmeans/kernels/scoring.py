@@ -26,6 +26,7 @@ from dkmeans.kernels.vectors import (
 )
 
 _PADDING = 2.14e9  # above every real int32 score
+_STRETCH = 32  # pairs of features between two requests to memory; many at once would stall
 
 
 def score(*_: Any) -> Any:
@@ -92,19 +93,21 @@ def _integers(
     for j in range(0, len(scores), width):
         store(words, starts + j, lesser(load(screen.norms, j) * per_step, splat(_PADDING, tile)))
     rows, offsets = later
-    share, fetched = lines_of(rows) * width // len(packed) + 1, 0
+    n_stretches = len(packed) * ((n_pairs + _STRETCH - 1) // _STRETCH)
+    share, fetched = lines_of(rows) * width // n_stretches + 1, 0
     for j in range(0, len(scores), GROUP):
-        fetch_ahead(rows, offsets, width, fetched, fetched + share)  # memory works meanwhile
-        fetched += share
         a0, a1, a2, a3, a4, a5 = _six_of(words, starts + j)
-        for p in range(n_pairs):
-            x, at = load(words, p * width), j * n_pairs + p * GROUP
-            a0 = dot_pairs(x, broadcast(packed, at), a0)
-            a1 = dot_pairs(x, broadcast(packed, at + 1), a1)
-            a2 = dot_pairs(x, broadcast(packed, at + 2), a2)
-            a3 = dot_pairs(x, broadcast(packed, at + 3), a3)
-            a4 = dot_pairs(x, broadcast(packed, at + 4), a4)
-            a5 = dot_pairs(x, broadcast(packed, at + 5), a5)
+        for begin in range(0, n_pairs, _STRETCH):
+            fetch_ahead(rows, offsets, width, fetched, fetched + share)  # memory works meanwhile
+            fetched += share
+            for p in range(begin, min(begin + _STRETCH, n_pairs)):
+                x, at = load(words, p * width), j * n_pairs + p * GROUP
+                a0 = dot_pairs(x, broadcast(packed, at), a0)
+                a1 = dot_pairs(x, broadcast(packed, at + 1), a1)
+                a2 = dot_pairs(x, broadcast(packed, at + 2), a2)
+                a3 = dot_pairs(x, broadcast(packed, at + 3), a3)
+                a4 = dot_pairs(x, broadcast(packed, at + 4), a4)
+                a5 = dot_pairs(x, broadcast(packed, at + 5), a5)
         _store_six(scores, j, a0, a1, a2, a3, a4, a5)
     step = splat(reach * np.float32(1 / INT16_LENGTH), tile)
     unit = step * splat(radius * np.float32(2 / INT16_LENGTH), tile)
