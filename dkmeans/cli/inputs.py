@@ -46,10 +46,10 @@ def open_input(settings: Settings, schema: Schema | None = None) -> Dataset:
         if run.root.is_local or joins_cluster(settings):
             given.setdefault("scratch", run.scratch)
     text = {name: given.pop(name) for name in _TEXT if name in given}
-    lists = {name: tuple(value) for name, value in given.items() if isinstance(value, list)}
-    lists["nodata"] = tuple(map(_number, lists.get("nodata", ())))
+    given |= {name: tuple(value) for name, value in given.items() if isinstance(value, list)}
+    given["nodata"] = tuple(map(_number, given.get("nodata", ())))
     exclude = (*ROWS.given(settings).values(), *settings.get("keep", ()))
-    options = replace(Options(**given | lists), text=text, schema=schema, exclude=exclude)
+    options = replace(Options(**given), text=text, schema=schema, exclude=exclude)
     return open_with(list(settings["inputs"]), options)
 
 

@@ -40,7 +40,7 @@ class Needs:
     driver: int = 0  # arrays of the calling process
     operations: int = 1  # not bytes: arithmetic for each value, such as the number of centres
     passes_again: bool = True  # if not, nothing is worth caching
-    checks_values: bool = False  # whether it can be given rows that nobody has checked
+    checks_values: bool = False  # whether they take the rows as read, and check them too
     small_blocks: bool = False  # for output that is the source of other blocks
 
     def memo(self, n_rows: int) -> int:
@@ -105,9 +105,7 @@ class Budget:
         self._source, self._needs, self._limit, self._local = source, needs, limit, runner.local
         d, dtype = int(source.shape[1]), working_dtype(source.dtype)
         in_memory = isinstance(source, np.ndarray)
-        as_it_is = dtype == source.dtype and not (
-            preparation.transforms or preparation.skip_missing
-        )
+        as_it_is = dtype == source.dtype and preparation.only_checks
         self._sent = in_memory and not runner.local
         self.row_bytes = d * (8 if preparation.transforms else dtype.itemsize)
         self._needs = replace(

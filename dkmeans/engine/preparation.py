@@ -32,6 +32,11 @@ class Preparation:
         """Whether rows change their coordinates, and so become float64."""
         return self.scale is not None or self.unit_length
 
+    @property
+    def only_checks(self) -> bool:
+        """Whether valid blocks hold all rows, as they were read."""
+        return not (self.transforms or self.skip_missing)
+
     def load(
         self, span: range, rows: np.ndarray, weights: np.ndarray | None, tags: np.ndarray | None
     ) -> Block:

@@ -190,18 +190,16 @@ class Estimator(BaseEstimator, ABC):
         """Steps deal with missing values themselves, and leave gaps for the rows that they drop."""
         return self.missing == "skip" or bool(steps)
 
+    def _use_preparation(self) -> Preparation:
+        return replace(self._fitted.preparation, skip_missing=self._skips(self._fitted.steps))
+
     def _reopen(self, X: Any, needs: Needs, sample_weight: Any = None) -> tuple[Dataset, Any]:
         """Data with the fitted features, and a context that gives its blocks, prepared alike."""
         data = self._matching(X, sample_weight)
-        preparation = replace(
-            self._fitted.preparation, skip_missing=self._skips(self._fitted.steps)
-        )
-        if needs.checks_values and not (preparation.skip_missing or preparation.transforms):
-            preparation = Unchecked()
         return data, blocks_of(
             data,
             weights_of(data, sample_weight),
-            preparation=preparation,
+            preparation=Unchecked() if needs.checks_values else self._use_preparation(),
             needs=replace(needs, passes_again=False),
             memory_limit=resolve_limit(self.memory_limit),
         )

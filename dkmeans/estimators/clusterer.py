@@ -69,7 +69,7 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
         """Each row's cluster as int32, or -1 if it is skipped. Lazy for chunked input."""
         check_is_fitted(self)
         needs, (step, *args) = self._use_needs(), self._labelling()
-        if step is assignment.nearest_labels:
+        if step is assignment.nearest_labels and self._use_preparation().only_checks:
             needs, step = replace(needs, checks_values=True), assignment.checked_labels
         return self._per_row(X, "labels", needs, step, *args, like=SKIPPED)
 

@@ -53,7 +53,7 @@ class Table(NamedTuple):
 
 
 class Ledger(NamedTuple):
-    """Each row's label and gap so far, and which of the searched rows turn out to be mislabelled."""
+    """Each row's label and gap so far, and which of the searched rows are mislabelled."""
 
     labels: np.ndarray  # (n,) int32
     gaps: np.ndarray  # (n,) float32: at most the second-nearest distance less the nearest

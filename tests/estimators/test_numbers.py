@@ -172,3 +172,15 @@ def test_a_bad_value_in_the_last_chunk_is_located(kmeans, value, word):
     x[97, 2] = value
     with block_per_chunk(), pytest.raises(InputError, match=f"row 97, column 2.*{word}"):
         kmeans(2).fit(da.from_array(x, (30, -1)))
+
+
+@pytest.mark.parametrize("k", [3, 30])
+def test_predict_names_a_bad_cell_and_labels_a_huge_one(k):
+    rows = blobs(500, 16, 3)
+    model = KMeans(k, random_state=0).fit(rows)
+    rows[7, 2] = 1e100
+    assert_array_equal(model.predict(rows), brute_labels(rows, model.cluster_centers_))
+    for value, words in (np.nan, "NaN"), (-np.inf, "infinity"), (1e121, "too large"):
+        rows[499, 15] = value
+        with pytest.raises(InputError, match=rf"(?i)row 499.*15.*{words}"):
+            model.predict(rows)
