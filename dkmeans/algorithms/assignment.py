@@ -11,7 +11,7 @@ from dkmeans.engine.preparation import Preparation, normalized
 from dkmeans.kernels.bounds import Assignment, bytes_per_row
 from dkmeans.kernels.codebook import Codebook
 from dkmeans.kernels.distance import all_squared_distances, squared_errors
-from dkmeans.kernels.nearest import labels_if_ordinary, labels_of
+from dkmeans.kernels.nearest import label_if_ordinary, labels_of
 from dkmeans.kernels.sums import Sums, combine, copy_sums, means
 
 
@@ -83,8 +83,10 @@ def nearest_labels(block: Block, book: Codebook) -> np.ndarray:
 
 def checked_labels(block: Block, book: Codebook) -> np.ndarray:
     """The same for a block that may hold bad values, which are an error."""
-    labels = labels_if_ordinary(block.rows, book)
-    return labels_of(Preparation().checked(block).rows, book) if labels is None else labels
+    labels = np.empty(len(block), np.int32) if block.out is None else block.out
+    if label_if_ordinary(block.rows, book, labels):
+        return labels
+    return labels_of(Preparation().checked(block).rows, book)
 
 
 def nearest_errors(block: Block, book: Codebook) -> tuple[np.ndarray, np.ndarray]:

@@ -42,7 +42,10 @@ class _Command(click.Command):
         logs.conceal(settings.get("storage_options", {}))
         with showing_progress(as_json=logs.as_json, verbose=settings.get("verbose", False)):
             module = import_for_good(f"dkmeans.cli.{str(self.name).replace('-', '_')}")
-            summary = module.execute(settings)
+            from dkmeans.io.storage import fingerprinting_once
+
+            with fingerprinting_once():
+                summary = module.execute(settings)
         print_summary(summary, as_json=settings.get("json", False))
 
 

@@ -22,6 +22,7 @@ class Block:
     # so results never depend on it. Pop an entry while changing it, and put it back when whole.
     memo: dict[Any, Any] = field(default_factory=dict)
     memo_bytes: int = 0  # set aside for the memo, and reported to Dask
+    out: np.ndarray | None = None  # per-row output may be written here and returned, sparing a copy
 
     def __len__(self) -> int:
         return len(self.rows)

@@ -207,5 +207,7 @@ def _every_row(block: Block, like: Any, step: Callable[..., np.ndarray], *args: 
 
 
 def _fill(block: Block, out: np.ndarray, *args: Any) -> int:
-    out[block.span.start : block.span.stop] = _every_row(block, *args)
+    part = out[block.span.start : block.span.stop]
+    if (values := _every_row(replace(block, out=part), *args)) is not part:
+        part[...] = values
     return len(block)

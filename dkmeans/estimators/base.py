@@ -177,7 +177,7 @@ class Estimator(BaseEstimator, ABC):
         self._expose(fitted)
 
     def _open(self, X: Any, schema: Schema | None, *per_row: Any) -> Dataset:
-        limit = resolve_limit(self.memory_limit)
+        limit = None if isinstance(X, np.ndarray) else resolve_limit(self.memory_limit)  # to stage
         return as_dataset(X, schema=schema, exclude=column_names(*per_row), memory_limit=limit)
 
     def _matching(self, X: Any, *per_row: Any) -> Dataset:

@@ -10,6 +10,7 @@ import stat
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
 from types import ModuleType
 from typing import Any, TypeVar
@@ -28,6 +29,7 @@ _PASSING_NAMES = re.compile("Timeout|Connection|Disconnect|Incomplete|Payload|St
 _USERINFO = re.compile(r"(?<=://)[^/\s]*@")
 _QUERY = re.compile(r"(://[^\s?]*)\?[^\s'\"]*=[^\s'\"]*")
 _WILDCARD = re.compile(r"[*?\[]")
+_fingerprints: ContextVar[dict[Any, str]] = ContextVar("fingerprints")
 
 
 @dataclass(frozen=True, repr=False)
@@ -165,9 +167,30 @@ def _local_files(path: str, above: frozenset[int]) -> Iterator[tuple[str, dict[s
                 yield from _local_files(f"{path}/{name}", above | {info.st_ino})
 
 
+@contextmanager
+def fingerprinting_once() -> Iterator[None]:
+    """For the span of a job, since listing millions of chunks takes longer than reading them.
+
+    Should the files change meanwhile, the next job finds another fingerprint all the same.
+    """
+    token = _fingerprints.set({})
+    try:
+        yield
+    finally:
+        _fingerprints.reset(token)
+
+
 def fingerprint(locations: Iterable[Location], *extras: Any) -> str:
     """A digest of the files' names, sizes and times or tags, and of JSON-like `extras`."""
-    digest = hashlib.sha256(json.dumps(extras, default=repr, sort_keys=True).encode())
+    known = _fingerprints.get({})
+    key = tuple(locations), json.dumps(extras, default=repr, sort_keys=True)
+    if key not in known:
+        known[key] = _digest_files(*key)
+    return known[key]
+
+
+def _digest_files(locations: Iterable[Location], extras: str) -> str:
+    digest = hashlib.sha256(extras.encode())
     for location in locations:
         root = location.path
         for path, info in sorted(files_under(location).items()):

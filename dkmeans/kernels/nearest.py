@@ -95,11 +95,15 @@ def labels_of(rows: np.ndarray, book: Codebook) -> np.ndarray:
     return labels[: len(rows)]
 
 
-def labels_if_ordinary(rows: np.ndarray, book: Codebook) -> np.ndarray | None:
-    """The same for unchecked rows. None if one is not finite, or extremely far from the centres."""
-    labels = np.empty(len(rows) + VECTOR_BYTES, np.int32)
-    ordinary = _screen(rows, book, None, Nearest(labels, *_NO_BOUNDS), wary=True)
-    return labels[: len(rows)] if ordinary else None
+def label_if_ordinary(rows: np.ndarray, book: Codebook, out: np.ndarray) -> bool:
+    """Write the labels of unchecked rows, unless one is not finite or lies extremely far out."""
+    whole = len(rows) - len(rows) % VECTOR_BYTES  # whole vectors are stored, and `out` has no room
+    rest = np.empty(VECTOR_BYTES, np.int32)
+    for part, labels in (rows[:whole], out), (rows[whole:], rest):
+        if not _screen(part, book, None, Nearest(labels, *_NO_BOUNDS), wary=True):
+            return False
+    out[whole:] = rest[: len(rows) - whole]
+    return True
 
 
 def renew_gaps(

@@ -20,6 +20,7 @@ from dkmeans import load
 from dkmeans.cli import labelling
 from dkmeans.cli.process import Stopped
 from dkmeans.events import StageStarted, StepDone, listen
+from dkmeans.io import storage
 from dkmeans.io.runs.folder import Run
 from dkmeans.io.storage import Location
 
@@ -53,6 +54,15 @@ def test_a_finished_job_is_repeated_only_for_new_data(dk, rows):
     second = dk("fit x.npy -k 3 -o run --overwrite --no-labels --json").summary
     assert second["sse"] == pytest.approx(4 * first["sse"])
     assert sorted(os.listdir("run")) == [".dkmeans", "model.zarr", "summary.json"]
+
+
+def test_a_job_lists_its_input_once(dk, rows, monkeypatch):
+    listed, files_under = [], storage.files_under
+    monkeypatch.setattr(
+        storage, "files_under", lambda at: listed.append(at.name) or files_under(at)
+    )
+    assert dk("fit x.npy -k 3 -o run").status == 0
+    assert listed == ["x.npy"]
 
 
 def test_changed_weights_make_another_job(dk, rows):

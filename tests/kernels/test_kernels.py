@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from dkmeans.kernels.bounds import Assignment
 from dkmeans.kernels.codebook import Codebook
 from dkmeans.kernels.hashing import chosen, stream, uniform
-from dkmeans.kernels.nearest import labels_if_ordinary, labels_of, nearest
+from dkmeans.kernels.nearest import label_if_ordinary, labels_of, nearest
 from dkmeans.kernels.ranges import all_within
 from dkmeans.kernels.sums import combine, means, sums_by_label
 from tests.oracles import blobs, brute_labels, means_of, squared_distances, sse_of
@@ -118,7 +118,7 @@ def test_bounds_hold_where_rounding_overflow_or_underflow_could_decide(d, dtype,
 
 
 @given(
-    n=st.integers(1, 100),
+    n=st.integers(1, 300),
     at=st.integers(0, 9999),
     d=st.sampled_from([1, 3, 6, 17]),
     dtype=st.sampled_from(["f4", "f8"]),
@@ -126,9 +126,11 @@ def test_bounds_hold_where_rounding_overflow_or_underflow_could_decide(d, dtype,
 )
 def test_the_search_notices_any_value_that_is_not_finite(n, at, d, dtype, value):
     rows, book = blobs(n, d, 3, n).astype(dtype), Codebook(blobs(30, d, 3, n))
-    assert_array_equal(labels_if_ordinary(rows, book), brute_labels(rows, book.centers))
+    out = np.full(n + 64, -7, np.int32)
+    assert label_if_ordinary(rows, book, out[:n])
+    assert out.tolist() == [*brute_labels(rows, book.centers), *[-7] * 64]
     rows.flat[at % rows.size] = value
-    assert labels_if_ordinary(rows, book) is None
+    assert not label_if_ordinary(rows, book, out[:n])
 
 
 @pytest.mark.parametrize("d", [2, 20])
