@@ -12,6 +12,7 @@ from dkmeans.algorithms.stopping import StopRule, best_position
 from dkmeans.engine.blocks import pairwise
 from dkmeans.kernels.bounds import sse_change
 from dkmeans.kernels.codebook import Codebook
+from dkmeans.kernels.distance import squared_errors
 
 
 @dataclass(frozen=True)
@@ -82,16 +83,17 @@ def _update(problem: Problem, run: Run, totals: Totals, stop: StopRule) -> Run:
     centers = means = totals.centers(run.centers, problem.spherical)
     if stop.refills and not totals.sums.members.all() and updates < stop.max_iter:
         centers = refill(problem.blocks, means, totals.sums.members == 0)
-    step = centers - run.centers
+    shift = float(squared_errors(centers, run.centers, np.arange(len(means), dtype=np.int32)).sum())
+    still = not shift and np.array_equal(centers, run.centers)  # squares can underflow
     refilled = centers is not means and not np.array_equal(centers, means)
 
-    if not step.any() and (updates < stop.max_iter or totals.sums.members.all()):
+    if still and (updates < stop.max_iter or totals.sums.members.all()):
         reason, updates = "fixed-point", min(updates + 1, stop.max_iter)
     elif stop.is_met(history, run.shift) and not refilled:
         reason = "tol"
     elif updates >= stop.max_iter:
         reason = "max-iter"
     else:
-        return Run(centers, history, float(np.einsum("ij,ij->", step, step)))
+        return Run(centers, history, shift)
     result = Clustering(run.centers, totals.sse, totals.sums.sizes, history, updates, reason)
     return Run(run.centers, history, result=result)

@@ -79,14 +79,16 @@ def resolve_limit(memory_limit: int | str) -> int:
     )
 
 
-def rows_per_block(n_rows: int, row_bytes: int, row_operations: int, threads: int) -> int:
+def rows_per_block(
+    n_rows: int, row_bytes: int, row_operations: int, threads: int, most_bytes: int = BLOCK_BYTES
+) -> int:
     """A block length that keeps all threads busy with tasks worth their overhead."""
     worthwhile = int(n_rows * (row_operations + 200) / _TASK_OPERATIONS)
     rounds = max(
         min(_BLOCKS_PER_THREAD, worthwhile // threads, n_rows // (threads * _AMPLE_ROWS)),
-        n_rows * row_bytes // (BLOCK_BYTES * threads) + 1,
+        n_rows * row_bytes // (most_bytes * threads) + 1,
     )
-    count = threads * rounds if worthwhile >= threads else ceil(n_rows * row_bytes / BLOCK_BYTES)
+    count = threads * rounds if worthwhile >= threads else ceil(n_rows * row_bytes / most_bytes)
     return max(1, ceil(n_rows / max(1, count)))
 
 
@@ -155,7 +157,9 @@ class Budget:
 
     def _spans(self, workers: list[Worker], threads: int) -> list[range]:
         n_rows, d = map(int, self._source.shape)
-        rows = rows_per_block(n_rows, self.row_bytes, d * self._needs.operations, threads)
+        # Merging results would cost more than the blocks that they come from, were those smaller.
+        most = min(max(BLOCK_BYTES, 4 * self._needs.result), _LARGEST_BLOCK_BYTES)
+        rows = rows_per_block(n_rows, self.row_bytes, d * self._needs.operations, threads, most)
         if not self._local:  # a larger block is slower to work on, but spares a busy scheduler
             easy = max(_EASY_TASKS, _TASKS_PER_THREAD[0] * threads)
             rows = max(rows, min(n_rows // easy, _LARGEST_BLOCK_BYTES // self.row_bytes))

@@ -22,6 +22,7 @@ from dkmeans.estimators.base import Estimator, Fitted
 from dkmeans.estimators.parameters import MOST_CLUSTERS, check_choice, check_number, check_whole
 from dkmeans.io.dataset import Dataset, Schema
 from dkmeans.kernels.codebook import Codebook
+from dkmeans.kernels.ranges import all_within
 
 SKIPPED = np.int32(-1)
 
@@ -161,7 +162,7 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
                 f"init has shape {centers.shape}, but {self._k} clusters of this data need "
                 f"shape {(self._k, n_features)}."
             )
-        if not (np.abs(centers) <= LARGEST_VALUE).all():
+        if not all_within(centers, LARGEST_VALUE):
             raise InputError(f"init holds NaN, infinity or a value beyond {LARGEST_VALUE:g}.")
         return centers
 

@@ -6,7 +6,7 @@ Bounds on distances rule out most rows. Sums and SSE change only by the rows tha
 import numpy as np
 
 from dkmeans.kernels.codebook import Codebook
-from dkmeans.kernels.compiling import kernel
+from dkmeans.kernels.compiling import inline, kernel
 from dkmeans.kernels.distance import frozen, squared_distance, squared_errors
 from dkmeans.kernels.elkan import Bounds, table_pays
 from dkmeans.kernels.hamerly import Gaps
@@ -80,7 +80,7 @@ def _follow(
         # With s the centre's step, |x - c - s|^2 = |x - c|^2 - 2 s.(x - c) + |s|^2.
         weight = sums.high[j, d] + sums.low[j, d]
         moved = pull = 0.0
-        for f in range(d):
+        for f in range(d if _differ(old, new, j) else 0):
             step = new[j, f] - old[j, f]
             term = step * ((sums.high[j, f] - weight * old[j, f]) + sums.low[j, f])
             moved += step * step
@@ -90,6 +90,14 @@ def _follow(
         size += weight * moved
         drifts[j] = np.sqrt(moved) / unit * (1 + 1e-6) + 1e-30
     return change, 2 * _EPS * size
+
+
+@inline
+def _differ(old: np.ndarray, new: np.ndarray, j: int) -> bool:
+    f = 0
+    while f < old.shape[1] and old[j, f] == new[j, f]:
+        f += 1
+    return f < old.shape[1]
 
 
 @kernel

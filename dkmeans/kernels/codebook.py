@@ -8,7 +8,20 @@ import numpy as np
 
 from dkmeans.kernels.compiling import inline, kernel
 from dkmeans.kernels.distance import frozen, squared_distance, squared_errors
-from dkmeans.kernels.vectors import HAS_PAIRED_MULTIPLY, VECTOR_BYTES
+from dkmeans.kernels.vectors import (
+    HAS_PAIRED_MULTIPLY,
+    VECTOR_BYTES,
+    absolute,
+    greater,
+    greatest_lane,
+    load,
+    load_doubles,
+    multiply_add,
+    nearest_integers,
+    splat,
+    store,
+    sum_of_lanes,
+)
 
 GROUP = 6  # centres scored together; with two registers each they take 12 of 16
 INT16_LENGTH = 32000.0  # the longest row of a tile and the longest centre are scaled to this
@@ -16,6 +29,7 @@ _FLOAT32_SPAN = 1e15  # the farthest a scaled centre may lie, so that no product
 _FLOAT32_FEATURES = 100_000  # beyond this the error bound is too wide to be of use
 _INT16_FROM = 24, 14  # centres and features: with fewer, converting costs more than it saves
 _INT16_SPAN = 64  # a centre this many times as far out as most leaves the others too few digits
+_DOUBLES = VECTOR_BYTES // 8
 _EPS = {np.float32: 2.0**-23, np.float64: 2.0**-52}
 
 
@@ -81,9 +95,10 @@ def _pack(centers: np.ndarray, row_dtype: np.dtype, precision: Any) -> Screen | 
     if precision is np.int16:
         if not 1e-3 < farthest * scale < _INT16_SPAN * typical * scale:
             return None
-        pairs = np.zeros((groups, (d + 1) // 2, GROUP, 2), np.int16)
-        radius, blur = _quantize(centers, origin, scale, norms, pairs)
-        return Screen(origin, scale, norms, pairs.view(np.int32)[..., 0], 0.0, radius, blur)
+        pairs = np.zeros((groups, (d + 1) // 2, GROUP), np.int32)
+        wide, line = origin.astype(np.float64), np.zeros(d + d % 2, np.int16)
+        radius, blur = _quantize(centers, wide, scale, line, norms, pairs)
+        return Screen(origin, scale, norms, pairs, 0.0, radius, blur)
     packed = np.zeros((groups, d, GROUP), real)
     _fill(centers, origin, scale, norms, packed)
     # A sum of d terms errs by d roundings; the rest covers the inputs and the bounds' own sums.
@@ -110,10 +125,14 @@ def _find_origin(centers: np.ndarray, few: np.ndarray, origin: np.ndarray) -> tu
         for i in range(count):
             few[i] = centers[i * k // count, f]
         origin[f] = _median(few, count)
-    farthest = 0.0
+    farthest, whole = 0.0, d - d % _DOUBLES
     for j in range(k):
-        reach = 0.0
-        for f in range(d):
+        widest = splat(0, centers)
+        for f in range(0, whole, _DOUBLES):
+            step = load(centers, j * d + f) - load_doubles(origin, f, _DOUBLES)
+            widest = greater(absolute(step), widest)
+        reach = greatest_lane(widest)
+        for f in range(whole, d):
             reach = max(reach, abs(centers[j, f] - origin[f]))
         few[j * count // k], farthest = reach, max(farthest, reach)
     return _median(few, count), farthest
@@ -134,22 +153,36 @@ def _fill(
 
 @kernel
 def _quantize(
-    centers: np.ndarray, origin: np.ndarray, scale: float, norms: np.ndarray, pairs: np.ndarray
+    centers: np.ndarray,
+    origin: np.ndarray,
+    scale: float,
+    line: np.ndarray,
+    norms: np.ndarray,
+    pairs: np.ndarray,
 ) -> tuple[float, float]:
-    """Round the centres to one grid. Returns the screen's radius and blur."""
+    """Round the centres to one grid, each through `line`. Returns the screen's radius and blur."""
     k, d = centers.shape
     longest = worst = 0.0
     for j in range(k):
         longest = max(longest, squared_distance(centers, j, origin[np.newaxis], 0))
     radius = np.sqrt(longest) * scale
     step = radius / INT16_LENGTH
-    per_step = scale / step
+    per_step, whole, words = -scale / step, d - d % _DOUBLES, line.view(np.int32)
+    zero = splat(0, centers)
     for j in range(k):
-        squares = moved = 0.0
-        for f in range(d):
+        some_squares = some_moved = zero
+        for f in range(0, whole, _DOUBLES):
+            values = (load(centers, j * d + f) - load(origin, f)) * splat(per_step, zero)
+            rounded = nearest_integers(values)
+            store(line, f, rounded)
+            some_squares = multiply_add(rounded, rounded, some_squares)
+            some_moved = multiply_add(values - rounded, values - rounded, some_moved)
+        squares, moved = sum_of_lanes(some_squares), sum_of_lanes(some_moved)
+        for f in range(whole, d):
             value = (centers[j, f] - origin[f]) * per_step
-            whole = np.rint(value)
-            pairs[j // GROUP, f // 2, j % GROUP, f % 2] = np.int16(-whole)
-            squares, moved = squares + whole * whole, moved + (value - whole) ** 2
+            line[f] = np.rint(value)
+            squares, moved = squares + np.rint(value) ** 2, moved + (value - np.rint(value)) ** 2
+        for p in range(len(words)):
+            pairs[j // GROUP, p, j % GROUP] = words[p]
         norms[j], worst = squares * step / 2, max(worst, moved)
     return radius, 1.001 * np.sqrt(worst) * step

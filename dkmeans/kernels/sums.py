@@ -53,8 +53,8 @@ def copy_sums(sums: Sums) -> Sums:
 
 def combine(first: Sums, second: Sums, sign: int = 1) -> Sums:
     """first + sign * second."""
-    result = copy_sums(first)
-    _combine(result, *second, sign)
+    result = Sums(*(np.empty(part.shape, part.dtype) for part in first))
+    _combine(first, second, sign, result)
     return result
 
 
@@ -125,17 +125,15 @@ def _add_rows(sums: Sums, rows: np.ndarray, weights: np.ndarray, labels: np.ndar
 
 
 @kernel
-def _combine(
-    sums: Sums, high: np.ndarray, low: np.ndarray, sizes: np.ndarray, members: np.ndarray, sign: int
-) -> None:
-    for j in range(len(high)):
-        sums.sizes[j] += sign * sizes[j]
-        sums.members[j] += sign * members[j]
-        alive = 1.0 if sums.members[j] else 0.0
-        for f in range(high.shape[1]):
-            total, lost = two_sum(sums.high[j, f], sign * high[j, f])
-            sums.high[j, f] = alive * total
-            sums.low[j, f] = alive * (sums.low[j, f] + sign * low[j, f] + lost)
+def _combine(first: Sums, second: Sums, sign: int, out: Sums) -> None:
+    for j in range(len(out.high)):
+        out.sizes[j] = first.sizes[j] + sign * second.sizes[j]
+        out.members[j] = first.members[j] + sign * second.members[j]
+        alive = 1.0 if out.members[j] else 0.0
+        for f in range(out.high.shape[1]):
+            total, lost = two_sum(first.high[j, f], sign * second.high[j, f])
+            out.high[j, f] = alive * total
+            out.low[j, f] = alive * (first.low[j, f] + sign * second.low[j, f] + lost)
 
 
 @kernel

@@ -235,6 +235,12 @@ def absolute(_: Any, a: Any) -> Any:
 
 
 @intrinsic
+def nearest_integers(_: Any, a: Any) -> Any:
+    """Floats rounded to whole numbers."""
+    return a(a), _elementwise("rint", a)
+
+
+@intrinsic
 def if_less(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
     """`then` in the lanes where a < b, else `otherwise` (also where either is NaN)."""
 

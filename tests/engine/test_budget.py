@@ -56,6 +56,12 @@ def test_the_cache_takes_what_is_left():
     assert cached_bytes(plan(GIGABYTE, 4 * 10**9, passes_again=False)) == 0
 
 
+def test_blocks_outgrow_a_large_result_only_where_there_is_room():
+    roomy, tight = (plan(GIGABYTE, limit, 2, result=40 * 10**6) for limit in (10**10, 12 * 10**8))
+    assert 100 * len(roomy.spans[0]) > 10**8 > 2 * 100 * len(tight.spans[0])
+    assert tight.threads == 2
+
+
 def test_bounds_then_threads_go_when_memory_is_short():
     assert plan(GIGABYTE, 8 * 10**8, memo_row=8).keeps_memos
     assert not plan(GIGABYTE, 10**8, memo_row=8).keeps_memos
