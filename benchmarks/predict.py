@@ -1,8 +1,10 @@
 """Labelling rows with given centres."""
 
+from functools import partial
 from pathlib import Path
 
 import click
+import numpy as np
 
 from benchmarks.harness import checks, machine, options, peers, workloads
 from benchmarks.harness.peers import LLOYD, OURS, PREDICT
@@ -16,7 +18,7 @@ TARGETS = {"narrow": 2, "patches": 2, "mid": 2}
 @click.command()
 @options.work
 @options.size
-@options.count("--repeats", 5, "Rounds. A peer over 15% behind the fastest runs only once.")
+@options.count("--repeats", 15, "Rounds. A peer over 15% behind the fastest runs only once.")
 @options.names("--workloads", workloads.WORKLOADS, TARGETS)
 @options.names("--peers", [name for name in PREDICT if name != OURS])
 def main(work: Path, size: float, repeats: int, **chosen: list[str]) -> None:
@@ -36,8 +38,13 @@ def _compare(table: Table, workload: Workload, names: list[str], repeats: int) -
     models = {name: PREDICT[name](centers) for name in names}
     for predict in models.values():
         predict(small.rows)
-    runs = {name: lambda _, predict=predict: predict(rows) for name, predict in models.items()}
-    timings = interleave(runs, repeats, peers.contending)
+
+    def label(name: str, number: int) -> np.ndarray | None:
+        """Later labels are dropped, or a virtual machine's cost of growing would be timed too."""
+        labels = models[name](rows)
+        return None if number else labels
+
+    timings = interleave({n: partial(label, n) for n in names}, repeats, peers.contending)
     right = checks.nearest(rows, centers)[0]
     for name, timing in timings.items():
         ratio, target = timing.over(timings[OURS]), None

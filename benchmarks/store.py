@@ -29,6 +29,7 @@ class Job:
     seconds: float
     peak_rss: int
     summary: dict[str, Any]
+    waiting_cpu: float  # seconds that this process, and any scheduler in it, took meanwhile
     killed: int = 0  # workers
     traffic: dict[str, float] | None = None  # on a cluster, for the cost model
 
@@ -113,13 +114,12 @@ def _fit_on_workers(store: Path, n_workers: int) -> Job:
     with processes.local_cluster(n_workers, LIMIT) as client:
         client.run(lambda: import_module("dkmeans").KMeans.__name__)
         before = set(client.run(os.getpid).values())
-        began = time.process_time()  # the scheduler runs in this process
         job = _fit(store, "--scheduler", client.scheduler.address)
         sent = client.run(lambda dask_worker: dask_worker.transfer_outgoing_bytes_total)
         traffic = {
             "tasks": client.cluster.scheduler.n_tasks,
             "MB sent by workers": sum(sent.values()) / 1e6,
-            "scheduler's CPU, s": time.process_time() - began,
+            "scheduler's CPU, s": job.waiting_cpu,
         }
         killed = len(before - set(client.run(os.getpid).values()))
         return replace(job, killed=killed, traffic=traffic)
@@ -129,13 +129,14 @@ def _fit(store: Path, *flags: str) -> Job:
     """Run the job, and check that the labels it wrote agree with its summary."""
     k = workloads.STORE_CLUSTERS
     with tempfile.TemporaryDirectory(dir=store.parent) as folder:
-        out = Path(folder, "run")
+        out, began = Path(folder, "run"), time.process_time()
         done = processes.run(
             processes.DKMEANS, "fit", store, "-k", k, "-o", out, "--seed=0", *flags
         )
+        waiting_cpu = time.process_time() - began
         summary = json.loads((out / "summary.json").read_text())
         counts = np.bincount(zarr.open_array(out / "labels.zarr/labels", mode="r")[:], minlength=k)
     n_rows = zarr.open_array(store, mode="r").shape[0]
     if counts.tolist() != summary["cluster_sizes"] or counts.sum() != n_rows:
         raise click.ClickException("The written labels do not add up to the summary's sizes.")
-    return Job(done.seconds, done.peak_rss, summary)
+    return Job(done.seconds, done.peak_rss, summary, waiting_cpu)

@@ -2,7 +2,7 @@
 
 import operator
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from functools import partial, reduce
 from typing import Any, TypeVar
 
@@ -84,18 +84,19 @@ class Blocks(ABC):
         """Fold, where `step` also picks rows, `about` so many in all, that stay on the workers."""
         self.passes += 1
         stage = self.bundled_stage()
-        keys = stage.each(step, args, partial(_picked_in_turn, merge))
+        together = partial(_together, merge)
+        keys = stage.each(step, args, partial(reduce, together))
         threads = sum(worker.threads for worker in self.runner.workers())
         d = self.n_features
         # Small blocks take less memory to join, but on a cluster each costs a task in every round.
         row_bytes = (16 if self.runner.local else 6) * d
         wanted = -(-about // rows_per_block(about, row_bytes, d * self.needs.operations, threads))
         groups = np.array_split(np.arange(len(keys)), min(len(keys), max(1, wanted)))
-        parts = stage.add("part", operator.itemgetter(0), ([key] for key in keys))
-        picked = stage.add("picked", join, ([parts[i] for i in group] for group in groups))
-        summaries = stage.add("summary", _summary, ([key] for key in keys))
+        joined = [[merge_tree(stage.graph, [keys[i] for i in group], together)] for group in groups]
+        picked = stage.add("picked", operator.itemgetter(0), joined)
+        summaries = stage.add("summary", _summary, joined)
         root = merge_tree(stage.graph, summaries, lambda a, b: (a[0] + b[0], merge(a[1], b[1])))
-        [(n_rows, summary)], held = self.run(stage, [root], picked, summaries)
+        [(n_rows, summary)], held = self.run(stage, [root], picked, keys)
         edges = self.edges(stage)
         spans = [range(edges[g[0]], edges[g[-1] + 1]) for g in groups]
         return HeldBlocks(held, spans, n_rows, d, self.runner, self.needs), summary
@@ -144,8 +145,8 @@ class HeldBlocks(Blocks):
         self._nodes = []
 
 
-def _picked_in_turn(merge: Merge, results: Iterator[tuple[Block, T]]) -> tuple[Block, T]:
-    return reduce(lambda a, b: (join(a[0], b[0]), merge(a[1], b[1])), results)
+def _together(merge: Merge, a: tuple[Block, T], b: tuple[Block, T]) -> tuple[Block, T]:
+    return join(a[0], b[0]), merge(a[1], b[1])
 
 
 def _summary(result: tuple[Block, T]) -> tuple[int, T]:
