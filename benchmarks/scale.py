@@ -92,9 +92,8 @@ def _graphs(name: str) -> tuple[int, dict[str, tuple[int, int, float]]]:
     def write_labels() -> None:
         book = Codebook(np.zeros((STORE_CLUSTERS, STORE_FEATURES)))
         lazy = blocks.map(nearest_labels, book, like=np.int32(-1))
-        target = zarr.create_array(
-            {}, shape=shape[:1], chunks=(labels.chunk_rows(*shape),), dtype="i4"
-        )
+        rows = labels.chunk_rows(lazy, STORE_FEATURES)
+        target = zarr.create_array({}, shape=shape[:1], chunks=(rows,), dtype="i4")
         with mock.patch.object(writing, "current_runner", return_value=cluster):
             writing.store(lazy, target)
 

@@ -84,7 +84,7 @@ def _labelled(data: Dataset, labels: Any) -> xr.DataArray:
 def _write_zarr(data: Dataset, labels: xr.DataArray, location: Location, key: str | None) -> None:
     target = _begun(location, labels.shape, key)
     if target is None:
-        rows = chunk_rows(labels.size, data.schema.n_features)
+        rows = chunk_rows(labels, data.schema.n_features)
         target = _begin(labels, location, leading_tile(labels.shape, rows), key)
     done = _whole_chunks(target, location / "labels")
     missing = [index for index in np.ndindex(target.cdata_shape) if index not in done]
@@ -101,10 +101,13 @@ def _write_zarr(data: Dataset, labels: xr.DataArray, location: Location, key: st
         retrying(zarr.consolidate_metadata, target.store)
 
 
-def chunk_rows(n_rows: int, n_features: int) -> int:
-    """How many labels go into a chunk."""
+def chunk_rows(labels: xr.DataArray | da.Array, n_features: int) -> int:
+    """How many labels go into a chunk: whole pieces if possible, as splitting them costs tasks."""
     rows = min(_CHUNK_ROWS, max(1024, _CHUNK_INPUT_BYTES // (4 * n_features)))
-    return max(rows, min(_LARGEST_CHUNK_ROWS, n_rows // _MANY_CHUNKS))
+    rows = max(rows, min(_LARGEST_CHUNK_ROWS, labels.size // _MANY_CHUNKS))
+    lengths = set(labels.chunks[0][:-1]) if labels.ndim == 1 and labels.chunks else set()
+    piece = lengths.pop() if len(lengths) == 1 else 0
+    return rows - rows % piece if 0 < piece <= rows else rows
 
 
 def _threads_for(data: Dataset, block_rows: int) -> int:

@@ -34,6 +34,13 @@ def out(tmp_path, monkeypatch):
     return Location.of(tmp_path / "labels.zarr")
 
 
+@pytest.mark.parametrize(("pieces", "stored"), [(6, 18), (30, 20), ((6, 7, 87), 20)])
+def test_chunks_hold_whole_pieces_where_those_are_even_and_small(out, pieces, stored):
+    write_labels(as_dataset(np.zeros((100, 2))), da.from_array(LABELS, (pieces,)), out)
+    array = zarr.open_array(f"{out}/labels", mode="r")
+    assert (array.chunks, array[:].tolist()) == ((stored,), LABELS.tolist())
+
+
 def watched(seen, fail_at=None):
     """LABELS in irregular blocks, which note that they are computed."""
 
