@@ -93,7 +93,7 @@ def rows_per_block(
 
 
 def _most_tasks(threads: int) -> int:
-    """For one pass on a cluster, whose one scheduler spends about a millisecond on each."""
+    """For one pass on a cluster, whose one scheduler spends milliseconds on each."""
     least, ample = (count * threads for count in _TASKS_PER_THREAD)
     return min(ample, max(least, _EASY_TASKS))
 
