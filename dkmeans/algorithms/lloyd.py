@@ -12,7 +12,7 @@ from dkmeans.algorithms.stopping import StopRule, best_position
 from dkmeans.engine.blocks import pairwise
 from dkmeans.kernels.bounds import sse_change
 from dkmeans.kernels.codebook import Codebook
-from dkmeans.kernels.distance import squared_errors
+from dkmeans.kernels.distance import squared_shifts
 
 
 @dataclass(frozen=True)
@@ -83,7 +83,7 @@ def _update(problem: Problem, run: Run, totals: Totals, stop: StopRule) -> Run:
     centers = means = totals.centers(run.centers, problem.spherical)
     if stop.refills and not totals.sums.members.all() and updates < stop.max_iter:
         centers = refill(problem.blocks, means, totals.sums.members == 0)
-    shift = float(squared_errors(centers, run.centers, np.arange(len(means), dtype=np.int32)).sum())
+    shift = float(squared_shifts(centers, run.centers).sum())
     still = not shift and np.array_equal(centers, run.centers)  # squares can underflow
     refilled = centers is not means and not np.array_equal(centers, means)
 

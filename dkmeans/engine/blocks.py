@@ -92,7 +92,7 @@ class Blocks(ABC):
         row_bytes = (16 if self.runner.local else 6) * d
         wanted = -(-about // rows_per_block(about, row_bytes, d * self.needs.operations, threads))
         groups = np.array_split(np.arange(len(keys)), min(len(keys), max(1, wanted)))
-        joined = [[merge_tree(stage.graph, [keys[i] for i in group], together)] for group in groups]
+        joined = [merge_tree(stage.graph, [keys[i] for i in group], together) for group in groups]
         picked = stage.add("picked", operator.itemgetter(0), joined)
         summaries = stage.add("summary", _summary, joined)
         root = merge_tree(stage.graph, summaries, lambda a, b: (a[0] + b[0], merge(a[1], b[1])))

@@ -47,14 +47,12 @@ class Stage:
             self.graph[key] = Task(key, _apply, call, block)
         return keys
 
-    def add(
-        self, label: str, function: Callable[..., Any], inputs: Iterable[list[Any]]
-    ) -> list[Any]:
-        """Add a task for each list of keys, which become its arguments. Returns the new keys."""
+    def add(self, label: str, function: Callable[[Any], Any], inputs: Iterable[Any]) -> list[Any]:
+        """Add `function(value)` for the value of each key. Returns the new keys."""
         name, keys = unique_name(label), []
-        for i, group in enumerate(inputs):
+        for i, key in enumerate(inputs):
             keys.append((name, i))
-            self.graph[name, i] = Task((name, i), function, *map(TaskRef, group))
+            self.graph[name, i] = Task((name, i), function, TaskRef(key))
         return keys
 
 

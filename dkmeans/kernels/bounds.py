@@ -94,6 +94,7 @@ def _follow(
 
 @inline
 def _differ(old: np.ndarray, new: np.ndarray, j: int) -> bool:
+    """Whether centre j has moved. The sums of one that has not need not be read."""
     f = 0
     while f < old.shape[1] and old[j, f] == new[j, f]:
         f += 1

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dkmeans.kernels.compiling import inline, kernel
-from dkmeans.kernels.distance import frozen, squared_distance, squared_errors
+from dkmeans.kernels.distance import frozen, squared_distance, squared_shifts
 from dkmeans.kernels.vectors import (
     HAS_PAIRED_MULTIPLY,
     VECTOR_BYTES,
@@ -64,8 +64,7 @@ class Codebook:
         if dtype not in self._rounded:
             with np.errstate(over="ignore"):
                 centers = frozen(self.centers.astype(dtype, copy=False))
-            own = np.arange(len(self), dtype=np.int32)
-            blurs = 1.001 * np.sqrt(squared_errors(centers, self.centers, own))
+            blurs = 1.001 * np.sqrt(squared_shifts(centers, self.centers))
             self._rounded[dtype] = centers, blurs
         return self._rounded[dtype]
 

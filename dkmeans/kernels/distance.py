@@ -45,6 +45,11 @@ def squared_errors(rows: np.ndarray, centers: np.ndarray, labels: np.ndarray) ->
     return out
 
 
+def squared_shifts(new: np.ndarray, old: np.ndarray) -> np.ndarray:
+    """Each centre's squared distance from where it was."""
+    return squared_errors(new, old, np.arange(len(new), dtype=np.int32))
+
+
 @kernel
 def _table(rows: np.ndarray, centers: np.ndarray, out: np.ndarray) -> None:
     for i in range(len(rows)):

@@ -115,6 +115,7 @@ def test_bounds_hold_where_rounding_overflow_or_underflow_could_decide(d, dtype,
         centers += size * scale * rng.normal(size=centers.shape)
         state.update(rows, None, Codebook(centers))
         assert_array_equal(state.labels, nearest(rows, Codebook(centers)).labels)
+        assert_array_equal(state.labels, brute_labels(rows, centers))
 
 
 @given(
