@@ -18,8 +18,8 @@ from benchmarks.harness import options, workloads
 from benchmarks.harness.table import Table, at_most
 from benchmarks.harness.timing import interleave
 from dkmeans import KMeans
-from dkmeans.estimators import resuming
-from dkmeans.io.checkpoints import LabelSheet
+from dkmeans.estimators.shared import resuming
+from dkmeans.results.checkpoints import LabelSheet
 
 _FITS = {
     "auto": {},

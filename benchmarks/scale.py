@@ -17,13 +17,14 @@ from benchmarks.harness.table import Table
 from benchmarks.harness.timing import timed
 from benchmarks.harness.workloads import STORE_CLUSTERS, STORE_FEATURES
 from dkmeans import KMeans
-from dkmeans.algorithms.assignment import nearest_labels
-from dkmeans.algorithms.survey import survey
+from dkmeans.algorithms.shared.assignment import nearest_labels
+from dkmeans.algorithms.shared.survey import survey
 from dkmeans.engine import reading
+from dkmeans.engine.graphs import Worker
 from dkmeans.engine.preparation import Preparation
-from dkmeans.engine.runner import Worker
-from dkmeans.io import labels, writing
-from dkmeans.kernels.codebook import Codebook
+from dkmeans.kernels.nearest.codebook import Codebook
+from dkmeans.results import labels
+from dkmeans.results import zarr_chunks as writing
 
 _CHUNK_ROWS = 125_000
 # Bytes of data; workers; and the threads and the usable bytes of each.

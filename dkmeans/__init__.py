@@ -3,6 +3,9 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from dkmeans import old_names
+from dkmeans.version import __version__ as __version__
+
 if TYPE_CHECKING:
     from dkmeans import datasets as datasets
     from dkmeans import metrics as metrics
@@ -13,14 +16,12 @@ if TYPE_CHECKING:
     from dkmeans.estimators.kmeans import KMeans as KMeans
     from dkmeans.estimators.kmedians import KMedians as KMedians
     from dkmeans.estimators.kmedoids import KMedoids as KMedoids
+    from dkmeans.estimators.loading import load as load
     from dkmeans.estimators.merging import merge_clusters as merge_clusters
     from dkmeans.estimators.minibatch import MiniBatchKMeans as MiniBatchKMeans
     from dkmeans.estimators.mixture import GaussianMixture as GaussianMixture
-    from dkmeans.estimators.saving import load as load
-    from dkmeans.io.opening import open_data as open_data
+    from dkmeans.readers.opening import open_data as open_data
     from dkmeans.selection import choose_k as choose_k
-
-__version__ = "0.2.0"
 
 # Names load on first use, so that `dkmeans --help` imports neither Numba nor Dask.
 _HOMES = {
@@ -32,13 +33,14 @@ _HOMES = {
     "KMedoids": "estimators.kmedoids",
     "MiniBatchKMeans": "estimators.minibatch",
     "choose_k": "selection",
-    "load": "estimators.saving",
+    "load": "estimators.loading",
     "merge_clusters": "estimators.merging",
-    "open_data": "io.opening",
+    "open_data": "readers.opening",
 }
 _MODULES = ("datasets", "metrics", "plots", "preprocessing")
 
 __all__ = [*_HOMES, *_MODULES]
+old_names.register()
 
 
 def __getattr__(name: str) -> Any:

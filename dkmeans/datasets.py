@@ -9,9 +9,9 @@ import numpy as np
 from numpy.lib import format as npy
 
 from dkmeans.errors import InputError
-from dkmeans.estimators.parameters import MOST_CLUSTERS, check_number, check_whole, draw_seed
-from dkmeans.io.dataset import MOST_FEATURES
-from dkmeans.io.storage import Location
+from dkmeans.estimators.shared.parameters import MOST_CLUSTERS, check_number, check_whole, draw_seed
+from dkmeans.readers.schema import MOST_FEATURES
+from dkmeans.storage.locations import Location
 
 __all__ = ["make_blobs"]
 
@@ -146,8 +146,8 @@ def _write_zarr(X: da.Array, y: da.Array, location: Location) -> None:
     import zarr
     from zarr.codecs import ZstdCodec
 
-    from dkmeans.io.writing import store
-    from dkmeans.io.zarrs import store_at
+    from dkmeans.readers.arrays.zarr_arrays import store_at
+    from dkmeans.results.zarr_chunks import store
 
     target = store_at(location, read_only=False)
     for name, values in ("X", X), ("truth", y):
@@ -164,7 +164,7 @@ def _write_zarr(X: da.Array, y: da.Array, location: Location) -> None:
 
 
 def _write_npy(values: da.Array, path: str) -> None:
-    from dkmeans.io.writing import for_chunks
+    from dkmeans.results.zarr_chunks import for_chunks
 
     os.makedirs(os.path.dirname(path), exist_ok=True)
     partial = f"{path}.partial"

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from dkmeans.datasets import make_blobs, write_blobs
 from dkmeans.errors import InputError
-from dkmeans.io.storage import Location
+from dkmeans.storage.locations import Location
 
 
 @given(st.integers(1, 3000), st.integers(200, 3000), st.sampled_from([1, 3, 100]))

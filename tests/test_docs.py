@@ -6,7 +6,7 @@ import shlex
 import pytest
 
 from dkmeans.cli import run
-from dkmeans.io.storage import Location
+from dkmeans.storage.locations import Location
 
 # Pages whose examples need nothing but this machine.
 PAGES = [

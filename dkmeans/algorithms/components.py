@@ -7,13 +7,13 @@ import numpy as np
 from scipy import linalg
 from sklearn.exceptions import ConvergenceWarning
 
-from dkmeans.algorithms.problem import Problem
-from dkmeans.algorithms.samples import Sampling, fetch
-from dkmeans.algorithms.stopping import steady
+from dkmeans.algorithms.shared.problem import Problem
+from dkmeans.algorithms.shared.samples import Sampling, fetch
+from dkmeans.algorithms.shared.stopping import steady
 from dkmeans.engine.block import Block
 from dkmeans.errors import InputError
-from dkmeans.kernels.hashing import stream
-from dkmeans.kernels.moments import centred_strips
+from dkmeans.kernels.shared.hashing import stream
+from dkmeans.kernels.shared.moments import centred_strips
 
 ONE_READ_FEATURES = 2048  # up to here, the survey takes the whole covariance matrix
 _MOST_READS = 40

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dkmeans.algorithms.assignment import Totals, partial_totals
-from dkmeans.algorithms.empties import refill
-from dkmeans.algorithms.problem import Clustering, Problem
-from dkmeans.algorithms.stopping import StopRule, best_position
+from dkmeans.algorithms.shared.assignment import Totals, partial_totals
+from dkmeans.algorithms.shared.empty_clusters import refill
+from dkmeans.algorithms.shared.problem import Clustering, Problem
+from dkmeans.algorithms.shared.stopping import StopRule, best_position
 from dkmeans.engine.blocks import pairwise
-from dkmeans.kernels.bounds import sse_change
-from dkmeans.kernels.codebook import Codebook
-from dkmeans.kernels.distance import squared_shifts
+from dkmeans.kernels.lloyd.assignment import sse_change
+from dkmeans.kernels.nearest.codebook import Codebook
+from dkmeans.kernels.shared.distance import squared_shifts
 
 
 @dataclass(frozen=True)
@@ -87,13 +87,10 @@ def _update(problem: Problem, run: Run, totals: Totals, stop: StopRule) -> Run:
     still = not shift and np.array_equal(centers, run.centers)  # squares can underflow
     refilled = centers is not means and not np.array_equal(centers, means)
 
+    reason: str | None
     if still and (updates < stop.max_iter or totals.sums.members.all()):
         reason, updates = "fixed-point", min(updates + 1, stop.max_iter)
-    elif stop.is_met(history, run.shift) and not refilled:
-        reason = "tol"
-    elif updates >= stop.max_iter:
-        reason = "max-iter"
-    else:
+    elif not (reason := stop.reason(history, run.shift, not refilled)):
         return Run(centers, history, shift)
     result = Clustering(run.centers, totals.sse, totals.sums.sizes, history, updates, reason)
     return Run(run.centers, history, result=result)

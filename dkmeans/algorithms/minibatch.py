@@ -8,18 +8,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dkmeans.algorithms.assignment import Totals, partial_totals
-from dkmeans.algorithms.empties import refill
-from dkmeans.algorithms.problem import Clustering, Problem
-from dkmeans.algorithms.samples import Sampling, affordable_rows
-from dkmeans.algorithms.stopping import StopRule
+from dkmeans.algorithms.shared.assignment import Totals, partial_totals
+from dkmeans.algorithms.shared.empty_clusters import refill
+from dkmeans.algorithms.shared.problem import Clustering, Problem
+from dkmeans.algorithms.shared.samples import Sampling, affordable_rows
+from dkmeans.algorithms.shared.stopping import StopRule
 from dkmeans.engine.block import Block, join
 from dkmeans.engine.blocks import Blocks, pairwise
 from dkmeans.engine.preparation import normalized
-from dkmeans.kernels.codebook import Codebook
-from dkmeans.kernels.hashing import stream, uniform
-from dkmeans.kernels.nearest import labels_of
-from dkmeans.kernels.sums import Sums, means, sums_by_label
+from dkmeans.kernels.nearest.codebook import Codebook
+from dkmeans.kernels.nearest.search import labels_of
+from dkmeans.kernels.shared.hashing import stream, uniform
+from dkmeans.kernels.shared.sums import Sums, means, sums_by_label
 
 # If all batches counted alike, the first, poorly assigned ones would hold the centres back. So the
 # past counts for a share of a round, and a batch's weight grows as a power of its place.

@@ -9,8 +9,8 @@ from collections.abc import Sequence
 import click
 
 from dkmeans.cli import process
-from dkmeans.cli.commands import dkmeans
 from dkmeans.cli.logs import logging_to_stderr
+from dkmeans.cli.parser import dkmeans
 from dkmeans.errors import ClusterError, InputError
 
 COMPLETE, FAILED, BAD_INPUT, TRY_AGAIN = 0, 1, 2, 75
@@ -64,8 +64,8 @@ def _explain(error: BaseException) -> tuple[int, str]:
     if isinstance(error, BrokenPipeError):
         return FAILED, "Standard output was closed."
 
-    from dkmeans.io.runs.lock import BusyError
-    from dkmeans.io.storage import is_passing
+    from dkmeans.results.runs.lock import BusyError
+    from dkmeans.storage.locations import is_passing
 
     if isinstance(error, BusyError):
         return TRY_AGAIN, str(error)

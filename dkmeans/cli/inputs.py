@@ -7,12 +7,13 @@ from typing import Any
 from dkmeans.cli.options import INPUT, ROWS, Settings
 from dkmeans.cli.resources import joins_cluster
 from dkmeans.errors import InputError
-from dkmeans.estimators.saving import load
-from dkmeans.io.dataset import Dataset, Schema
-from dkmeans.io.opening import open_with
-from dkmeans.io.options import Options
-from dkmeans.io.runs.folder import MODEL, Run
-from dkmeans.io.storage import Location, check_apart, expand, fingerprint, redact
+from dkmeans.estimators.loading import load
+from dkmeans.readers.dataset.base import Dataset
+from dkmeans.readers.opening import nodata_marks, open_with
+from dkmeans.readers.options import Options
+from dkmeans.readers.schema import Schema
+from dkmeans.results.runs.folder import MODEL, Run
+from dkmeans.storage.locations import Location, check_apart, expand, fingerprint, redact
 
 _TEXT = ("delimiter", "decimal", "encoding", "header")
 _RESULT_SUFFIXES = (".zarr", ".parquet", ".csv", ".tsv", ".npy", ".nc")
@@ -47,18 +48,10 @@ def open_input(settings: Settings, schema: Schema | None = None) -> Dataset:
             given.setdefault("scratch", run.scratch)
     text = {name: given.pop(name) for name in _TEXT if name in given}
     given |= {name: tuple(value) for name, value in given.items() if isinstance(value, list)}
-    given["nodata"] = tuple(map(_number, given.get("nodata", ())))
+    given["nodata"] = nodata_marks(given.get("nodata"))
     exclude = (*ROWS.given(settings).values(), *settings.get("keep", ()))
     options = replace(Options(**given), text=text, schema=schema, exclude=exclude)
     return open_with(list(settings["inputs"]), options)
-
-
-def _number(text: str) -> Any:
-    """The number that the text spells, or else the text."""
-    for kind in int, float:
-        with suppress(ValueError):
-            return kind(text)
-    return text
 
 
 def _row_files(settings: Settings) -> list[Location]:

@@ -13,7 +13,7 @@ from dkmeans.cli.resources import check_resources, resources
 from dkmeans.engine.allocator import release_freed_memory
 from dkmeans.errors import InputError
 from dkmeans.events import StageStarted, emit
-from dkmeans.io.runs.folder import DIGEST, REPORT, Run, Summary, Writer
+from dkmeans.results.runs.folder import DIGEST, REPORT, Run, Summary, Writer
 
 _log = logging.getLogger("dkmeans")
 

@@ -8,14 +8,14 @@ from dkmeans.cli.resources import joins_cluster
 from dkmeans.engine.runner import current_runner
 from dkmeans.engine.source import Source
 from dkmeans.errors import InputError
-from dkmeans.estimators.describing import digest
+from dkmeans.estimators.shared.describing import digest
 from dkmeans.events import StageStarted, emit
-from dkmeans.io.dataset import Dataset
-from dkmeans.io.labels import labels_name, write_labels
-from dkmeans.io.opening import open_vector
-from dkmeans.io.runs.folder import Run
-from dkmeans.io.scratch import Scratch
-from dkmeans.io.storage import Location, fingerprint
+from dkmeans.readers.dataset.base import Dataset
+from dkmeans.readers.per_row import open_vector
+from dkmeans.results.labels import labels_name, write_labels
+from dkmeans.results.runs.folder import Run
+from dkmeans.storage.locations import Location, fingerprint
+from dkmeans.storage.scratch import Scratch
 
 
 def label_file(settings: Settings, data: Dataset) -> str:

@@ -12,8 +12,8 @@ from dkmeans.algorithms.seeding import SEEDINGS
 from dkmeans.cli.inputs import is_inside, load_model, locate
 from dkmeans.cli.options import MODEL, STEPS, Settings
 from dkmeans.errors import InputError
-from dkmeans.estimators.describing import METHODS, identity
-from dkmeans.io.storage import reading, retrying
+from dkmeans.estimators.shared.describing import METHODS, identity
+from dkmeans.storage.locations import reading, retrying
 
 _RENAMED = {"seed": "random_state", "n_clusters": "n_components"}  # where a class has no such name
 

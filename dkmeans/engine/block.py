@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from dask.sizeof import sizeof
 
-from dkmeans.kernels.hashing import chosen, uniform
+from dkmeans.kernels.shared.hashing import chosen, uniform
 
 
 @dataclass(eq=False)

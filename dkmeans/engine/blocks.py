@@ -10,9 +10,10 @@ import numpy as np
 
 from dkmeans.engine.block import Block, join
 from dkmeans.engine.budget import Needs, rows_per_block
+from dkmeans.engine.graphs import Runner, merge_tree
 from dkmeans.engine.pieces import cut
 from dkmeans.engine.preparation import Preparation
-from dkmeans.engine.runner import Runner, Threads, merge_tree
+from dkmeans.engine.runner import Threads
 from dkmeans.engine.stage import Stage
 
 T = TypeVar("T")

@@ -7,10 +7,10 @@ from math import ceil, log
 import numpy as np
 from dask.utils import format_bytes, parse_bytes
 
+from dkmeans.engine.graphs import FAN_IN, Runner, Worker
 from dkmeans.engine.machine import free_memory
 from dkmeans.engine.pieces import cut
 from dkmeans.engine.preparation import Preparation, working_dtype
-from dkmeans.engine.runner import FAN_IN, Runner, Worker
 from dkmeans.engine.source import Source
 from dkmeans.errors import InputError
 

@@ -10,7 +10,7 @@ import numpy as np
 from dask.optimization import cull
 from dask.task_spec import DataNode, List, Task, TaskRef
 
-from dkmeans.engine.runner import Graph, Runner, unique_name
+from dkmeans.engine.graphs import Graph, Runner, unique_name
 from dkmeans.engine.source import RowReader, Source
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from dkmeans.engine.block import Block
 from dkmeans.errors import CellError
-from dkmeans.kernels.ranges import all_within
+from dkmeans.kernels.shared.ranges import all_within
 
 # Squares of these, times weights, summed over any number of rows and features, stay finite.
 LARGEST_VALUE = 1e120

@@ -12,9 +12,10 @@ from dask.task_spec import DataNode, Task, TaskRef
 from dkmeans.engine.block import Block
 from dkmeans.engine.blocks import Blocks
 from dkmeans.engine.budget import BLOCK_BYTES, Budget, Needs
+from dkmeans.engine.graphs import unique_name
 from dkmeans.engine.pieces import Pieces
 from dkmeans.engine.preparation import Preparation
-from dkmeans.engine.runner import Threads, current_runner, unique_name
+from dkmeans.engine.runner import Threads, current_runner
 from dkmeans.engine.source import RowReader, Source
 from dkmeans.engine.stage import Stage
 

@@ -1,55 +1,20 @@
 """Where graphs run: on the active Dask cluster if there is one, else on Dask's threads."""
 
 import sys
-import uuid
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import reduce
-from typing import Any, Protocol
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, TypeVar
 
 import dask
 import dask.system
 import dask.threaded
 from dask.base import get_scheduler
-from dask.task_spec import DataNode, Task, TaskRef
+from dask.task_spec import DataNode, Task
 
+from dkmeans.engine.graphs import Graph, Runner, Worker, unique_name
 from dkmeans.events import TasksDone, emit
 
-Graph = dict[Any, Any]
-FAN_IN = 4  # results merged by one task
-
-
-@dataclass(frozen=True)
-class Worker:
-    """One process that runs tasks."""
-
-    name: str
-    threads: int
-    memory: int | None = None  # bytes it may still fill; None if `memory_limit` decides
-
-
-class Runner(Protocol):
-    """Runs graphs, and holds values between them."""
-
-    local: bool  # whether tasks run in this process
-
-    def workers(self) -> list[Worker]:
-        """Who is there now; at least one."""
-
-    def place(self, value: Any) -> Any:
-        """A node for a value of this process, usable in any later graph."""
-
-    def run(
-        self,
-        graph: Graph,
-        fetch: Sequence[Any],
-        hold: Sequence[Any] = (),
-        watch: Sequence[Any] = (),
-    ) -> tuple[list[Any], list[Any]]:
-        """The values of the `fetch` keys, and nodes for the `hold` keys, which stay where they are.
-
-        Held values live as long as their nodes. Progress counts the `watch` keys.
-        """
+T = TypeVar("T")
+MOST_THREADS = 4  # of `run_each`, so that its memory does not grow with the machine
 
 
 class Threads:
@@ -92,28 +57,18 @@ class Threads:
 def current_runner() -> Runner:
     """The active `distributed.Client`'s cluster, or else threads."""
     if "distributed" in sys.modules:  # if not, there is no client, and the import is slow
-        from dkmeans.engine.cluster import Cluster, client_of
+        from dkmeans.engine.cluster.client import Cluster, client_of
 
         if (client := client_of(get_scheduler())) is not None:
             return Cluster(client)
     return Threads()
 
 
-def unique_name(label: str) -> str:
-    """A key that no other graph has, so that no stale result can answer to it."""
-    return f"dkmeans-{label.replace('_', '-').strip('-')}-{uuid.uuid4().hex}"
-
-
-def merge_tree(graph: Graph, keys: list[Any], merge: Callable[[Any, Any], Any]) -> Any:
-    """Add tasks that merge the values of `keys`, always in this order. Returns the root's key."""
-    while len(keys) > 1:
-        name = unique_name("merge")
-        groups = [keys[i : i + FAN_IN] for i in range(0, len(keys), FAN_IN)]
-        keys = [(name, i) for i in range(len(groups))]
-        for key, group in zip(keys, groups, strict=True):
-            graph[key] = Task(key, _merge_all, merge, *map(TaskRef, group))
-    return keys[0]
-
-
-def _merge_all(merge: Callable[[Any, Any], Any], *values: Any) -> Any:
-    return reduce(merge, values)
+def run_each(function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
+    """`function(item)` for each item, in order, on this process's threads."""
+    name = unique_name("item")
+    graph: Graph = {
+        (name, i): Task((name, i), function, DataNode(None, item)) for i, item in enumerate(items)
+    }
+    keys = list(graph)
+    return Threads(min(Threads().count, MOST_THREADS)).run(graph, keys, watch=keys)[0]

@@ -13,7 +13,7 @@ from dask.task_spec import Task, TaskRef
 
 from dkmeans.engine.block import Block
 from dkmeans.engine.blocks import Blocks, Merge
-from dkmeans.engine.runner import merge_tree, unique_name
+from dkmeans.engine.graphs import merge_tree, unique_name
 from dkmeans.engine.stage import Stage
 from dkmeans.events import TasksDone, emit
 

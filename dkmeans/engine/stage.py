@@ -9,7 +9,7 @@ from dask.task_spec import DataNode, Task, TaskRef
 
 from dkmeans.engine.allocator import reuse_freed_memory
 from dkmeans.engine.block import Block
-from dkmeans.engine.runner import Graph, unique_name
+from dkmeans.engine.graphs import Graph, unique_name
 
 Combine = Callable[[Iterator[Any]], Any]
 

@@ -1,15 +1,16 @@
 """The `KMeans` estimator."""
 
+from functools import partial
 from typing import Any, Literal
 
-from dkmeans.algorithms.auto import Auto, Sizes
-from dkmeans.algorithms.hartigan import hartigan, hartigan_needs
+from dkmeans.algorithms.auto.solver import Auto, Sizes, searched_starts
+from dkmeans.algorithms.hartigan.sweeps import hartigan, hartigan_needs
 from dkmeans.algorithms.lloyd import best_of, lloyd
-from dkmeans.algorithms.problem import Clustering, Problem
-from dkmeans.algorithms.stopping import StopRule
+from dkmeans.algorithms.shared.problem import Clustering, Problem
+from dkmeans.algorithms.shared.stopping import StopRule
 from dkmeans.engine.budget import Needs, parse_size
-from dkmeans.estimators.clusterer import Clusterer
-from dkmeans.estimators.parameters import check_choice, check_number
+from dkmeans.estimators.shared.clusterer import Clusterer
+from dkmeans.estimators.shared.parameters import check_choice, check_number
 
 
 class KMeans(Clusterer):
@@ -71,6 +72,8 @@ class KMeans(Clusterer):
         The SSE over all rows at the start and after each iteration.
     n_features_in_, feature_names_in_
     """
+
+    __module__ = "dkmeans"  # as pickles name it
 
     def __init__(
         self,
@@ -149,5 +152,8 @@ class KMeans(Clusterer):
     def _auto(self, problem: Problem, stop: StopRule) -> Clustering:
         self._check_enough(problem.survey.n_rows, "rows without a missing value")
         sizes = self._sizes(problem.blocks.n_rows, problem.blocks.n_features)
-        given = not isinstance(self.init, str)
-        return Auto(problem, self._starts, given, self._k, stop, self.effort, sizes).solve()
+        starts, k, effort = self._starts, self._k, self.effort
+        if not isinstance(self.init, str):  # given centres are a seeding, with the search off
+            return Auto(problem, starts, starts, k, stop, 0, sizes).solve()
+        searched = partial(searched_starts, starts, k, effort, sizes.coreset)
+        return Auto(problem, starts, searched, k, stop, effort, sizes).solve()

@@ -5,15 +5,15 @@ from typing import Any, Literal
 
 import numpy as np
 
+from dkmeans.algorithms.kmedians import k_medians, table_bytes
 from dkmeans.algorithms.lloyd import best_of
-from dkmeans.algorithms.medians import k_medians, table_bytes
-from dkmeans.algorithms.problem import Clustering, Problem
 from dkmeans.algorithms.seeding.request import Seeds
-from dkmeans.algorithms.stopping import StopRule
+from dkmeans.algorithms.shared.problem import Clustering, Problem
+from dkmeans.algorithms.shared.stopping import StopRule
 from dkmeans.engine.blocks import Blocks
 from dkmeans.engine.budget import Needs
-from dkmeans.estimators.robust import RobustClusterer
-from dkmeans.estimators.sampled import SampleStarted
+from dkmeans.estimators.shared.robust import RobustClusterer
+from dkmeans.estimators.shared.sampled import SampleStarted
 
 
 class KMedians(RobustClusterer, SampleStarted):
@@ -45,6 +45,7 @@ class KMedians(RobustClusterer, SampleStarted):
         As for `KMeans`.
     """
 
+    __module__ = "dkmeans"  # as pickles name it
     _metrics = ("manhattan",)
     metric = "manhattan"
 

@@ -6,19 +6,19 @@ from typing import Any, Literal
 
 import numpy as np
 
-from dkmeans.algorithms import medoids
-from dkmeans.algorithms.medians import table_bytes
-from dkmeans.algorithms.medoids import MedoidClustering
-from dkmeans.algorithms.problem import Problem
-from dkmeans.algorithms.stopping import StopRule, best_position
+from dkmeans.algorithms.kmedians import table_bytes
+from dkmeans.algorithms.kmedoids import swaps
+from dkmeans.algorithms.kmedoids.swaps import MedoidClustering
+from dkmeans.algorithms.shared.problem import Problem
+from dkmeans.algorithms.shared.stopping import StopRule, best_position
 from dkmeans.engine.block import Block, join
 from dkmeans.engine.budget import Needs, resolve_limit
 from dkmeans.engine.preparation import Preparation
 from dkmeans.engine.reading import SourceBlocks
-from dkmeans.estimators.access import blocks_of
-from dkmeans.estimators.base import Fitted
-from dkmeans.estimators.robust import RobustClusterer
-from dkmeans.io.dataset import Dataset
+from dkmeans.estimators.shared.access import blocks_of
+from dkmeans.estimators.shared.describing import Fitted
+from dkmeans.estimators.shared.robust import RobustClusterer
+from dkmeans.readers.dataset.base import Dataset
 
 
 class KMedoids(RobustClusterer):
@@ -55,6 +55,7 @@ class KMedoids(RobustClusterer):
         As for `KMeans`.
     """
 
+    __module__ = "dkmeans"  # as pickles name it
     _result_type = MedoidClustering
     _metrics = ("euclidean", "manhattan", "cosine")
 
@@ -89,7 +90,7 @@ class KMedoids(RobustClusterer):
 
     def _needs(self, n_rows: int, n_features: int) -> Needs:
         needs, k = super()._needs(n_rows, n_features), self.n_clusters
-        result = 8 * (n_features + 2) * min(n_rows, medoids.CANDIDATES * (k + 1))
+        result = 8 * (n_features + 2) * min(n_rows, swaps.CANDIDATES * (k + 1))
         if self.metric == "manhattan":
             result = max(result, table_bytes(n_rows, k, n_features))
         return replace(needs, result=max(needs.result, result), driver=needs.driver + 3 * result)
@@ -98,9 +99,9 @@ class KMedoids(RobustClusterer):
         if self._by_clara():
             starts = [self._clara(problem)]
         else:
-            starts = [medoids.nearest_rows(problem, c, self.metric) for c in self._starts(problem)]
+            starts = [swaps.nearest_rows(problem, c, self.metric) for c in self._starts(problem)]
         stop = StopRule(self.max_iter, self.tol)
-        results = [medoids.refine(problem, start, self.metric, stop) for start in starts]
+        results = [swaps.refine(problem, start, self.metric, stop) for start in starts]
         return results[best_position([result.objective for result in results])]
 
     def _after_fit(self, data: Dataset, blocks: SourceBlocks) -> None:

@@ -8,10 +8,10 @@ import dask.array as da
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from dkmeans.algorithms.grouping import group
+from dkmeans.algorithms.merging import group
 from dkmeans.errors import InputError
-from dkmeans.estimators.clusterer import Clusterer
-from dkmeans.estimators.parameters import check_choice, check_whole
+from dkmeans.estimators.shared.clusterer import Clusterer
+from dkmeans.estimators.shared.parameters import check_choice, check_whole
 
 Model = TypeVar("Model", bound=Clusterer)
 _MOST_CENTERS = 20_000  # single linkage holds all their distances, which is 1.6 GB here

@@ -3,14 +3,14 @@
 from dataclasses import replace
 from typing import Any, Literal, Self
 
-from dkmeans.algorithms.assignment import assignment_needs
 from dkmeans.algorithms.minibatch import RunningMeans, minibatch, one_batch, round_size
-from dkmeans.algorithms.problem import Problem
-from dkmeans.algorithms.samples import sample_bytes
-from dkmeans.algorithms.stopping import StopRule
+from dkmeans.algorithms.shared.assignment import assignment_needs
+from dkmeans.algorithms.shared.problem import Problem
+from dkmeans.algorithms.shared.samples import sample_bytes
+from dkmeans.algorithms.shared.stopping import StopRule
 from dkmeans.engine.budget import Needs
-from dkmeans.estimators.parameters import check_whole
-from dkmeans.estimators.sampled import SampleStarted
+from dkmeans.estimators.shared.parameters import check_whole
+from dkmeans.estimators.shared.sampled import SampleStarted
 
 
 class MiniBatchKMeans(SampleStarted):
@@ -41,6 +41,7 @@ class MiniBatchKMeans(SampleStarted):
         has grown by one.
     """
 
+    __module__ = "dkmeans"  # as pickles name it
     _result_type = RunningMeans
 
     def __init__(

@@ -10,24 +10,17 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
-from dkmeans.algorithms import gaussians, grouping
-from dkmeans.algorithms.gaussians import Density, Mixture, precision_factors
-from dkmeans.algorithms.mixture import (
-    MixtureFit,
-    Rehearsal,
-    Settings,
-    expectation_maximisation,
-    from_centers,
-    rehearse,
-)
-from dkmeans.algorithms.problem import Problem
-from dkmeans.algorithms.stopping import best_position
+from dkmeans.algorithms import merging
+from dkmeans.algorithms.gaussian_mixture import densities, em
+from dkmeans.algorithms.gaussian_mixture.densities import Density, Mixture, precision_factors
+from dkmeans.algorithms.shared.problem import Problem
+from dkmeans.algorithms.shared.stopping import best_position
 from dkmeans.engine.budget import Needs
 from dkmeans.errors import InputError
-from dkmeans.estimators.base import Fitted
 from dkmeans.estimators.mixture_starts import given_parts
-from dkmeans.estimators.parameters import MOST_CLUSTERS, check_choice, check_number, check_whole
-from dkmeans.estimators.sampled import SampleStarted
+from dkmeans.estimators.shared import parameters
+from dkmeans.estimators.shared.describing import Fitted
+from dkmeans.estimators.shared.sampled import SampleStarted
 
 
 class GaussianMixture(SampleStarted):
@@ -67,7 +60,8 @@ class GaussianMixture(SampleStarted):
         As for `KMeans`. A row's label is its most probable component.
     """
 
-    _result_type = MixtureFit
+    __module__ = "dkmeans"  # as pickles name it
+    _result_type = em.MixtureFit
 
     def __init__(
         self,
@@ -113,14 +107,14 @@ class GaussianMixture(SampleStarted):
     def predict_proba(self, X: Any) -> Any:
         """Each row's probability of each cluster, or NaN if skipped. Lazy for chunked input."""
         check_is_fitted(self)
-        step = self._merged(grouping.summed, gaussians.probabilities, self._density())
+        step = self._merged(merging.summed, densities.probabilities, self._density())
         like = np.full(len(self.cluster_centers_), np.nan)
         return self._per_row(X, "probabilities", self._use_needs(), *step, like=like)
 
     def score_samples(self, X: Any) -> Any:
         """Each row's log-density, or NaN if it is skipped. Lazy for chunked input."""
         check_is_fitted(self)
-        step, like = (gaussians.log_densities, self._density()), np.float64("nan")
+        step, like = (densities.log_densities, self._density()), np.float64("nan")
         return self._per_row(X, "log_density", self._use_needs(), *step, like=like)
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:  # noqa: ARG002
@@ -138,10 +132,12 @@ class GaussianMixture(SampleStarted):
         return -2 * self._likelihood(X, sample_weight)[0] + 2 * self._n_parameters()
 
     def _check_parameters(self) -> None:
-        check_whole("n_components", self.n_components, 1, MOST_CLUSTERS)
+        parameters.check_whole("n_components", self.n_components, 1, parameters.MOST_CLUSTERS)
         super()._check_parameters()
-        check_choice("covariance_type", self.covariance_type, ("full", "diag", "spherical"))
-        check_number("reg_covar", self.reg_covar)
+        parameters.check_choice(
+            "covariance_type", self.covariance_type, ("full", "diag", "spherical")
+        )
+        parameters.check_number("reg_covar", self.reg_covar)
 
     def _needs(self, n_rows: int, n_features: int) -> Needs:
         given_parts(self, n_features, None)
@@ -160,10 +156,10 @@ class GaussianMixture(SampleStarted):
         values = self.n_components * (d if self.covariance_type == "full" else 1)
         table = 8 * (values + 2 * self.n_components) * d
         return Needs(
-            result=3 * table + gaussians.SCRATCH_BYTES, driver=8 * table, operations=8 * values
+            result=3 * table + densities.SCRATCH_BYTES, driver=8 * table, operations=8 * values
         )
 
-    def _solve(self, problem: Problem) -> MixtureFit:
+    def _solve(self, problem: Problem) -> em.MixtureFit:
         self._check_enough(problem.survey.n_rows, "rows without a missing value")
         if 0 < problem.variance < self.reg_covar:
             message = (
@@ -171,27 +167,29 @@ class GaussianMixture(SampleStarted):
                 "all components into one. Lower it, or standardize the features."
             )
             warnings.warn(message, stacklevel=4)
-        how = Settings(self.covariance_type, self.reg_covar, self.max_iter, self.tol)
+        how = em.Settings(self.covariance_type, self.reg_covar, self.max_iter, self.tol)
         given = given_parts(self, problem.blocks.n_features, problem.preparation)
         starts: Sequence[Mixture]
         if len(given) == 3:
             starts = [Mixture(**given)]
         elif given or not isinstance(self.init, str):
             centers = [given["means"]] if "means" in given else self._sample_starts(problem)
-            starts = [replace(start, **given) for start in from_centers(problem, centers, how)]
+            starts = [replace(start, **given) for start in em.from_centers(problem, centers, how)]
         else:
             starts = self._rehearsed_starts(problem, how)
-        results = expectation_maximisation(problem, starts, how)
+        results = em.expectation_maximisation(problem, starts, how)
         return results[best_position([result.objective for result in results])]
 
-    def _rehearsed_starts(self, problem: Problem, how: Settings) -> Sequence[Mixture]:
+    def _rehearsed_starts(self, problem: Problem, how: em.Settings) -> Sequence[Mixture]:
         """Mixtures fitted to the sample or, where that is too thin, those of its centres."""
         found = self._with_sample(
             problem,
-            Rehearsal,
-            lambda rows: rehearse(problem, rows, self._search(problem, rows), how),
+            em.Rehearsal,
+            lambda rows: em.rehearse(problem, rows, self._search(problem, rows), how),
         )
-        return found.mixtures or from_centers(problem, found.centers or self._starts(problem), how)
+        return found.mixtures or em.from_centers(
+            problem, found.centers or self._starts(problem), how
+        )
 
     def _warn(self) -> None:
         if not self.converged_:
@@ -221,12 +219,12 @@ class GaussianMixture(SampleStarted):
         return Density.of(mixture, self._fitted.preparation.scale)
 
     def _assigning(self) -> tuple[Any, ...]:
-        return gaussians.labels, self._density()
+        return densities.labels, self._density()
 
     def _likelihood(self, X: Any, sample_weight: Any) -> tuple[float, float]:
         """The weighted log-likelihood, and the weight."""
         check_is_fitted(self)
-        step = gaussians.partial_likelihood, self._density()
+        step = densities.partial_likelihood, self._density()
         likelihood, weight = self._total(X, sample_weight, self._use_needs(), *step)
         if not weight:
             raise InputError("No row is left to score: each is skipped or has weight zero.")

@@ -52,18 +52,18 @@ def subroutine(function: Callable[..., Any]) -> Any:
 def _digest(module: str) -> str:
     """Of a kernel module's source, and that of all those it imports."""
     try:
-        source = Path(__file__).with_name(f"{module}.py").read_text(encoding="utf-8")
-    except OSError:  # shipped without source, so never edited
+        source = (Path(__file__).parents[2] / f"{module.replace('.', '/')}.py").read_text("utf-8")
+    except OSError:  # a package; or shipped without source, so never edited
         return ""
-    imported = re.findall(r"^from dkmeans\.kernels\.(\w+) import", source, re.MULTILINE)
-    text = "".join([source, *map(_digest, imported)])
+    imported = re.findall(r"^from (dkmeans\.kernels[\w.]*) import (\w*)", source, re.MULTILINE)
+    text = source + "".join(_digest(home) or _digest(f"{home}.{name}") for home, name in imported)
     return hashlib.blake2b(text.encode(), digest_size=4).hexdigest()
 
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile an entry point on first use, and cache it if any cache folder is writable."""
     # Numba names its cache files after the function, and does not notice a changed callee.
-    function.__qualname__ += "_" + _digest(function.__module__.rpartition(".")[2])
+    function.__qualname__ += "_" + _digest(function.__module__)
     try:
         dispatcher = numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:

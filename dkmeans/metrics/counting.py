@@ -12,8 +12,9 @@ from dask.core import flatten
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Task, TaskRef
 
+from dkmeans.engine.graphs import Graph, merge_tree, unique_name
 from dkmeans.engine.pieces import Pieces, cut, row_chunks
-from dkmeans.engine.runner import Graph, Threads, current_runner, merge_tree, unique_name
+from dkmeans.engine.runner import Threads, current_runner
 from dkmeans.engine.source import Source
 from dkmeans.errors import InputError
 

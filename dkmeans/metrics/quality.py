@@ -2,9 +2,9 @@
 
 from typing import Any, Unpack
 
-from dkmeans.algorithms.assignment import partial_sse
 from dkmeans.algorithms.scoring.formulas import Partition
-from dkmeans.estimators.parameters import check_number, check_whole
+from dkmeans.algorithms.shared.assignment import partial_sse
+from dkmeans.estimators.shared.parameters import check_number, check_whole
 from dkmeans.metrics.subjects import Reading, subject_of
 
 

@@ -8,26 +8,20 @@ from typing import Any, Literal, TypedDict
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from dkmeans.algorithms.assignment import nearest_labels
-from dkmeans.algorithms.scoring.judging import (
-    Candidate,
-    Judged,
-    default_sample_size,
-    judge,
-    sample_bytes,
-)
+from dkmeans.algorithms.scoring import judging
 from dkmeans.algorithms.scoring.spread import Labelling, gather_clusters, given_labels
+from dkmeans.algorithms.shared.assignment import nearest_labels
 from dkmeans.engine.blocks import Blocks
 from dkmeans.engine.budget import Needs, resolve_limit
 from dkmeans.engine.preparation import LARGEST_VALUE, Preparation
 from dkmeans.engine.source import Source
 from dkmeans.errors import InputError
-from dkmeans.estimators.access import blocks_of, column_names, weights_of
-from dkmeans.estimators.clusterer import Clusterer
-from dkmeans.estimators.parameters import check_choice, check_whole, draw_seed
-from dkmeans.io.dataset import Dataset
-from dkmeans.io.opening import as_dataset
-from dkmeans.kernels.codebook import Codebook
+from dkmeans.estimators.shared.access import blocks_of, column_names, weights_of
+from dkmeans.estimators.shared.clusterer import Clusterer
+from dkmeans.estimators.shared.parameters import check_choice, check_whole, draw_seed
+from dkmeans.kernels.nearest.codebook import Codebook
+from dkmeans.readers.dataset.base import Dataset
+from dkmeans.readers.opening import as_dataset
 
 _ASSUMED_CLUSTERS = 256  # for the budget, while labels are still unread
 
@@ -73,18 +67,22 @@ class Subject:
         ) as b:
             yield b
 
-    def judged(self, sample_size: int | None, random_state: Any) -> Judged:
+    def judged(self, sample_size: int | None, random_state: Any) -> judging.Judged:
         """Two passes."""
         n_rows, d = map(int, self.data.rows.shape)
-        size = default_sample_size(d) if sample_size is None else sample_size
+        size = judging.default_sample_size(d) if sample_size is None else sample_size
         check_whole("sample_size", size, 2)
         seed, book = draw_seed(random_state), self.book
-        with self.blocks(again=True, driver=sample_bytes(min(size, n_rows), d, 1)) as blocks:
+        with self.blocks(
+            again=True, driver=judging.sample_bytes(min(size, n_rows), d, 1)
+        ) as blocks:
             clusters = blocks.fold(gather_clusters, self.labelling)
             if not clusters.n_rows:
                 raise InputError("No row is left to score: all are skipped or have no weight.")
-            candidate = Candidate(self.labelling, clusters, None if book is None else book.centers)
-            return judge(blocks, [candidate], size, seed, self.preparation.unit_length)
+            candidate = judging.Candidate(
+                self.labelling, clusters, None if book is None else book.centers
+            )
+            return judging.judge(blocks, [candidate], size, seed, self.preparation.unit_length)
 
 
 def subject_of(

@@ -11,7 +11,7 @@ from matplotlib.patches import Patch
 from sklearn.utils.validation import check_is_fitted
 
 from dkmeans.errors import InputError
-from dkmeans.estimators.clusterer import Clusterer
+from dkmeans.estimators.shared.clusterer import Clusterer
 
 INK, FAINT, ACCENT, MARK = "#222222", "#9aa0a6", "#1f5fa8", "#c8402f"
 MOST_NAMED = 20  # clusters that colours and a legend can tell apart

@@ -11,21 +11,9 @@ from matplotlib.dates import ConciseDateFormatter
 from scipy.cluster import hierarchy
 
 from dkmeans.errors import InputError
-from dkmeans.io.coordinates import feature_coords
-from dkmeans.plots.canvas import (
-    INK,
-    MOST_NAMED,
-    axes,
-    check_model,
-    colors,
-    largest,
-    legend,
-    name_columns,
-    number,
-    plain,
-    which,
-)
+from dkmeans.plots import canvas
 from dkmeans.plots.features import Profile, name_and_units, titled, variables
+from dkmeans.readers.cubes.coordinates import feature_coords
 
 _MOST_FEATURES, _MOST_COLUMNS, _MOST_ANNOTATED = 20, 40, 10
 _MOST_LINKED, _MOST_LEAVES = 1000, 30
@@ -43,8 +31,8 @@ def profiles(model: Any, *, ax: Axes | None = None) -> Axes:
     model : fitted model
     ax : matplotlib axes, optional
     """
-    check_model(model)
-    return draw_profile(Profile.of(model), axes(ax))
+    canvas.check_model(model)
+    return draw_profile(Profile.of(model), canvas.axes(ax))
 
 
 def dendrogram(model: Any, *, ax: Axes | None = None) -> Axes:
@@ -55,10 +43,10 @@ def dendrogram(model: Any, *, ax: Axes | None = None) -> Axes:
     model : fitted model
     ax : matplotlib axes, optional
     """
-    check_model(model)
+    canvas.check_model(model)
     if len(model.cluster_centers_) < 2:
         raise InputError("A dendrogram needs at least two clusters.")
-    return Tree.of(model).draw(axes(ax))
+    return Tree.of(model).draw(canvas.axes(ax))
 
 
 def draw_profile(profile: Profile, ax: Axes) -> Axes:
@@ -70,14 +58,14 @@ def draw_profile(profile: Profile, ax: Axes) -> Axes:
         [dim] = cube[0].dims
         _, along, *attrs = feature_coords(profile.schema).get(dim, (dim, np.empty(0, object)))
         if along.dtype.kind in "iufM":
-            ax.set_xlabel(plain(titled(dim, attrs[0].get("units", ""))))
-            ax.set_ylabel(plain(titled(cube[0].name, cube[0].units)))
+            ax.set_xlabel(canvas.plain(titled(dim, attrs[0].get("units", ""))))
+            ax.set_ylabel(canvas.plain(titled(cube[0].name, cube[0].units)))
             return _draw_curves(profile, along, ax)
     return _draw_table(profile, ax)
 
 
 def _draw_images(profile: Profile, shape: tuple[int, int], ax: Axes) -> Axes:
-    shown, (height, width) = largest(profile.sizes, _MOST_COLUMNS), shape
+    shown, (height, width) = canvas.largest(profile.sizes, _MOST_COLUMNS), shape
     across = min(len(shown), ceil(sqrt(2 * len(shown) * height / width)))
     top, left = 1 + height // 3, 1 + width // 10  # room for a label, and between images
     sheet = np.full((ceil(len(shown) / across), top + height, across, left + width), np.nan)
@@ -90,27 +78,27 @@ def _draw_images(profile: Profile, shape: tuple[int, int], ax: Axes) -> Axes:
     image = ax.imshow(flat, cmap="gray_r", interpolation="nearest")
     ax.figure.colorbar(image, ax=ax, aspect=30, shrink=0.8)
     ax.spines[:].set_visible(False)
-    title = which(len(shown), len(profile.sizes))
+    title = canvas.which(len(shown), len(profile.sizes))
     ax.set(xticks=[], yticks=[], xlabel=f"{title}, with its features as {height} by {width} pixels")
     return ax
 
 
 def _draw_curves(profile: Profile, along: np.ndarray, ax: Axes) -> Axes:
-    shown, order = largest(profile.sizes, MOST_NAMED), np.argsort(along)
-    for cluster, color in zip(shown, colors(shown), strict=True):
+    shown, order = canvas.largest(profile.sizes, canvas.MOST_NAMED), np.argsort(along)
+    for cluster, color in zip(shown, canvas.colors(shown), strict=True):
         ax.plot(along[order], profile.centers[cluster, order], c=color, lw=1.5)
     if along.dtype.kind == "M":
         ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
     if len(shown) < len(profile.sizes):
-        ax.set_xlabel(f"{ax.get_xlabel()}\nby {which(len(shown), len(profile.sizes))}")
-    legend(ax, shown)
+        ax.set_xlabel(f"{ax.get_xlabel()}\nby {canvas.which(len(shown), len(profile.sizes))}")
+    canvas.legend(ax, shown)
     return ax
 
 
 def _draw_table(profile: Profile, ax: Axes) -> Axes:
-    (k, d), shown = profile.centers.shape, largest(profile.sizes, _MOST_COLUMNS)
+    (k, d), shown = profile.centers.shape, canvas.largest(profile.sizes, _MOST_COLUMNS)
     contrasts = profile.contrasts(shown)
-    features = largest(profile.sizes[shown] @ contrasts**2, _MOST_FEATURES)
+    features = canvas.largest(profile.sizes[shown] @ contrasts**2, _MOST_FEATURES)
     contrasts = contrasts[:, features].T
     reach = float(np.clip(np.abs(contrasts).max(), 0.5, 3))
     image = ax.imshow(
@@ -119,14 +107,16 @@ def _draw_table(profile: Profile, ax: Axes) -> Axes:
     if len(shown) <= _MOST_ANNOTATED and len(features) <= _MOST_ANNOTATED * 1.5:
         for (row, column), contrast in np.ndenumerate(contrasts):
             feature = features[row]
-            text = number(profile.centers[shown[column], feature], profile.deviation[feature])
-            ink = "white" if abs(contrast) > 0.6 * reach else INK
+            text = canvas.number(
+                profile.centers[shown[column], feature], profile.deviation[feature]
+            )
+            ink = "white" if abs(contrast) > 0.6 * reach else canvas.INK
             size = 9 if len(shown) <= 6 else 7
             ax.text(column, row, text, ha="center", va="center", c=ink, size=size)
-    names = [plain(titled(*name_and_units(profile.schema, f)), 32) for f in features]
+    names = [canvas.plain(titled(*name_and_units(profile.schema, f)), 32) for f in features]
     ax.set_yticks(range(len(features)), names, size=8)
-    name_columns(ax, range(len(shown)), list(map(str, shown)))
-    ax.set_xlabel(which(len(shown), k))
+    canvas.name_columns(ax, range(len(shown)), list(map(str, shown)))
+    ax.set_xlabel(canvas.which(len(shown), k))
     if len(features) < d:
         ax.set_ylabel(f"the {len(features)} of {d:,} features that differ most")
     ax.figure.colorbar(image, ax=ax, label="standard deviations from the mean", aspect=30)
@@ -143,14 +133,14 @@ class Tree:
 
     @classmethod
     def of(cls, model: Any) -> "Tree":
-        leaves = largest(model.cluster_sizes_, _MOST_LINKED)
+        leaves = canvas.largest(model.cluster_sizes_, _MOST_LINKED)
         centers = model._fitted.preparation.forward(model.cluster_centers_[leaves])
         return cls(hierarchy.linkage(centers, "average"), leaves, len(model.cluster_sizes_))
 
     def draw(self, ax: Axes) -> Axes:
         tree = hierarchy.dendrogram(self.links, _MOST_LEAVES, "lastp", no_plot=True)
         lines = np.stack([tree["icoord"], tree["dcoord"]], axis=-1)
-        ax.add_collection(LineCollection(list(lines), colors=INK, lw=1))
+        ax.add_collection(LineCollection(list(lines), colors=canvas.INK, lw=1))
         count, nodes = len(self.leaves), tree["leaves"]
         names = [
             str(self.leaves[node]) if node < count else f"({self.links[node - count, 3]:.0f})"
@@ -158,9 +148,9 @@ class Tree:
         ]
         places = 5 + 10 * np.arange(len(nodes))  # where SciPy puts them
         labels = [self.leaves[node] if node < count else -1 for node in nodes]
-        ax.scatter(places, 0 * places, c=colors(labels), zorder=3, clip_on=False)
-        name_columns(ax, places, names)
-        title = which(count, self.n_clusters)
+        ax.scatter(places, 0 * places, c=canvas.colors(labels), zorder=3, clip_on=False)
+        canvas.name_columns(ax, places, names)
+        title = canvas.which(count, self.n_clusters)
         ax.set_xlabel(title + (", or (how many a branch holds)" if count > len(nodes) else ""))
         ax.set(xlim=(0, 10 * len(nodes)), ylim=(0, 1.05 * self.links[-1, 2] or 1))
         ax.set_ylabel("mean distance between centres")

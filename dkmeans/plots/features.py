@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from dkmeans.engine.preparation import normalized
-from dkmeans.io.dataset import Schema
-from dkmeans.io.variables import UNNAMED
+from dkmeans.readers.cubes.variables import UNNAMED
+from dkmeans.readers.schema import Schema
 
 
 @dataclass(frozen=True)

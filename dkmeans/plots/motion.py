@@ -6,13 +6,13 @@ import numpy as np
 from matplotlib.animation import FuncAnimation
 from matplotlib.axes import Axes
 
-from dkmeans.algorithms.assignment import nearest_labels
 from dkmeans.algorithms.lloyd import lloyd
-from dkmeans.algorithms.problem import Clustering, Problem
-from dkmeans.algorithms.stopping import StopRule
+from dkmeans.algorithms.shared.assignment import nearest_labels
+from dkmeans.algorithms.shared.problem import Clustering, Problem
+from dkmeans.algorithms.shared.stopping import StopRule
 from dkmeans.errors import InputError
 from dkmeans.estimators.kmeans import KMeans
-from dkmeans.kernels.codebook import Codebook
+from dkmeans.kernels.nearest.codebook import Codebook
 from dkmeans.plots.canvas import INK, axes, number
 from dkmeans.plots.scenes import View
 

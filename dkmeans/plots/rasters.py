@@ -8,10 +8,10 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from dkmeans.errors import InputError
-from dkmeans.io.coordinates import show
 from dkmeans.plots.canvas import axes, colors, legend, plain
 from dkmeans.plots.features import titled
 from dkmeans.plots.scenes import as_bytes
+from dkmeans.readers.cubes.coordinates import show
 
 _MOST_CELLS = 720  # along each side
 _EASTWARD, _NORTHWARD = ("x", "lon", "longitude", "easting"), ("y", "lat", "latitude", "northing")

@@ -8,15 +8,15 @@ from matplotlib.axes import Axes
 
 from dkmeans.algorithms.scoring.projection import Plane
 from dkmeans.algorithms.scoring.spread import Labelling
-from dkmeans.algorithms.survey import preview_rows
+from dkmeans.algorithms.shared.survey import preview_rows
 from dkmeans.engine.block import Block, join
 from dkmeans.engine.preparation import Preparation
 from dkmeans.errors import InputError
-from dkmeans.io.dataset import Schema
-from dkmeans.kernels.hashing import stream
+from dkmeans.kernels.shared.hashing import stream
 from dkmeans.metrics.subjects import subject_of
 from dkmeans.plots.canvas import INK, MOST_NAMED, axes, check_model, colors, plain
 from dkmeans.plots.features import name_and_units, titled
+from dkmeans.readers.schema import Schema
 
 _CELL_PIXELS = 480
 

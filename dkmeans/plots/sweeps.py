@@ -11,7 +11,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.ticker import MaxNLocator
 
 from dkmeans.errors import InputError
-from dkmeans.estimators.parameters import check_choice
+from dkmeans.estimators.shared.parameters import check_choice
 from dkmeans.plots.canvas import ACCENT, FAINT, INK, MARK, axes
 
 # A score's title, and what marks a good k.

@@ -11,19 +11,7 @@ from scipy.optimize import linear_sum_assignment
 from dkmeans.errors import InputError
 from dkmeans.metrics.counting import contingency
 from dkmeans.metrics.subjects import subject_of
-from dkmeans.plots.canvas import (
-    ACCENT,
-    INK,
-    MARK,
-    MOST_NAMED,
-    axes,
-    check_model,
-    colors,
-    largest,
-    name_columns,
-    plain,
-    which,
-)
+from dkmeans.plots import canvas
 
 _MOST_CLASSES, _MOST_CLUSTERS, _MOST_ANNOTATED = 25, 40, 12
 _OBJECTIVES = {
@@ -41,8 +29,8 @@ def sizes(model: Any, *, ax: Axes | None = None) -> Axes:
     model : fitted model
     ax : matplotlib axes, optional
     """
-    check_model(model)
-    return draw_sizes(model.cluster_sizes_, axes(ax))
+    canvas.check_model(model)
+    return draw_sizes(model.cluster_sizes_, canvas.axes(ax))
 
 
 def convergence(model: Any, *, ax: Axes | None = None) -> Axes:
@@ -53,8 +41,8 @@ def convergence(model: Any, *, ax: Axes | None = None) -> Axes:
     model : fitted model
     ax : matplotlib axes, optional
     """
-    check_model(model)
-    return draw_history(model.history_, objective_name(model), axes(ax))
+    canvas.check_model(model)
+    return draw_history(model.history_, objective_name(model), canvas.axes(ax))
 
 
 def confusion(truth: Any, labels: Any = None, *, ax: Axes | None = None) -> Axes:
@@ -69,7 +57,7 @@ def confusion(truth: Any, labels: Any = None, *, ax: Axes | None = None) -> Axes
     table = truth if labels is None else contingency(truth, labels)
     if getattr(table, "dims", None) != ("truth", "cluster") or not table.size:
         raise InputError("Give truth and labels with rows to compare, or their contingency table.")
-    return Confusion.of(table).draw(axes(ax))
+    return Confusion.of(table).draw(canvas.axes(ax))
 
 
 def silhouette(
@@ -90,17 +78,17 @@ def silhouette(
     ax : matplotlib axes, optional
     """
     judged = subject_of(X, clustering, **reading).judged(sample_size, random_state)
-    [found], codes, ax = judged.silhouettes(), judged.labels[:, 0], axes(ax)
+    [found], codes, ax = judged.silhouettes(), judged.labels[:, 0], canvas.axes(ax)
     names, order = judged.partitions[0].clusters.names, np.lexsort((-found.values, codes))
-    tints = colors(names if names.dtype.kind in "iu" else np.arange(len(names)))
+    tints = canvas.colors(names if names.dtype.kind in "iu" else np.arange(len(names)))
     ends = np.cumsum(counts := np.bincount(codes, minlength=len(names)))
     for end, count, tint in zip(ends, counts, tints, strict=True):
         values, edges = found.values[order[end - count : end]], np.arange(end - count, end + 1)
         if count:
             ax.stairs(values, edges, orientation="horizontal", fill=True, color=tint)
-    named = largest(counts, MOST_NAMED)
-    ax.set_yticks((ends - counts / 2)[named], [plain(name, 24) for name in names[named]])
-    ax.axvline(found.mean, c=MARK, ls="--", lw=1)
+    named = canvas.largest(counts, canvas.MOST_NAMED)
+    ax.set_yticks((ends - counts / 2)[named], [canvas.plain(name, 24) for name in names[named]])
+    ax.axvline(found.mean, c=canvas.MARK, ls="--", lw=1)
     sampled = f" ± {found.error:.3f} on a sample of {len(codes):,} rows" if judged.share < 1 else ""
     ax.set(xlabel=f"silhouette (mean {found.mean:.3f}{sampled})", ylabel="cluster")
     ax.set(xlim=(min(-0.1, found.values.min(initial=0)), 1), ylim=(max(1, len(codes)), 0))
@@ -117,12 +105,12 @@ def draw_sizes(counts: np.ndarray, ax: Axes) -> Axes:
     """Bars, or a curve of many."""
     labels = np.arange(len(counts))
     if len(counts) <= _MOST_CLUSTERS:
-        ax.bar(labels, counts, color=colors(labels))
-        ax.set_xticks(labels[:: 1 + (len(labels) > MOST_NAMED)])
+        ax.bar(labels, counts, color=canvas.colors(labels))
+        ax.set_xticks(labels[:: 1 + (len(labels) > canvas.MOST_NAMED)])
         ax.set_xlabel("cluster")
     else:
         ranks = np.unique(np.linspace(0, len(counts) - 1, 1000).round().astype(int))
-        ax.fill_between(ranks + 1, np.sort(counts)[::-1][ranks], color=ACCENT, lw=0)
+        ax.fill_between(ranks + 1, np.sort(counts)[::-1][ranks], color=canvas.ACCENT, lw=0)
         ax.set(xlabel="clusters, largest first", xlim=(1, len(counts)), ylim=(0, None))
     ax.yaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
     ax.yaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
@@ -132,7 +120,7 @@ def draw_sizes(counts: np.ndarray, ax: Axes) -> Axes:
 
 def draw_history(history: np.ndarray, objective: str, ax: Axes) -> Axes:
     """The objective against the iteration."""
-    ax.plot(history, c=ACCENT, marker="o" if len(history) < 40 else None, ms=4)
+    ax.plot(history, c=canvas.ACCENT, marker="o" if len(history) < 40 else None, ms=4)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     ax.ticklabel_format(axis="y", useOffset=False)
     ax.set(xlabel="iteration", ylabel=objective)
@@ -152,8 +140,8 @@ class Confusion:
     @classmethod
     def of(cls, table: Any) -> "Confusion":
         whole = table.values
-        rows = largest(whole.sum(axis=1), _MOST_CLASSES)
-        columns = largest(whole[rows].sum(axis=0), _MOST_CLUSTERS)
+        rows = canvas.largest(whole.sum(axis=1), _MOST_CLASSES)
+        columns = canvas.largest(whole[rows].sum(axis=0), _MOST_CLUSTERS)
         counts = whole[np.ix_(rows, columns)]
         homes = counts.argmax(axis=0) + 0.5  # an unmatched cluster follows its commonest class
         matched_rows, matched = linear_sum_assignment(counts, maximize=True)
@@ -175,13 +163,15 @@ class Confusion:
         if max(shares.shape) <= _MOST_ANNOTATED:
             size = 9 if shares.shape[1] <= 6 else 7
             for row, column in np.argwhere(self.counts):
-                ink = "white" if shares[row, column] > 0.55 * shares.max() else INK
+                ink = "white" if shares[row, column] > 0.55 * shares.max() else canvas.INK
                 text = _short(self.counts[row, column])
                 ax.text(column, row, text, ha="center", va="center", c=ink, size=size)
-        name_columns(ax, range(len(self.clusters)), [plain(c, 12) for c in self.clusters])
-        ax.set_yticks(range(len(self.classes)), [plain(c, 24) for c in self.classes], size=8)
-        ax.set_xlabel(which(len(self.clusters), self.shape[1]))
-        ax.set_ylabel(which(len(self.classes), self.shape[0], "class"))
+        canvas.name_columns(
+            ax, range(len(self.clusters)), [canvas.plain(c, 12) for c in self.clusters]
+        )
+        ax.set_yticks(range(len(self.classes)), [canvas.plain(c, 24) for c in self.classes], size=8)
+        ax.set_xlabel(canvas.which(len(self.clusters), self.shape[1]))
+        ax.set_ylabel(canvas.which(len(self.classes), self.shape[0], "class"))
         ax.figure.colorbar(image, ax=ax, label="% of the class", aspect=30)
         return ax
 

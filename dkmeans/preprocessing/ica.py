@@ -6,11 +6,11 @@ from typing import Any, Literal
 import numpy as np
 
 from dkmeans.algorithms.components import Components, independent, project
-from dkmeans.algorithms.problem import Problem
-from dkmeans.algorithms.samples import sample_bytes
+from dkmeans.algorithms.shared.problem import Problem
+from dkmeans.algorithms.shared.samples import sample_bytes
 from dkmeans.engine.budget import Needs
-from dkmeans.estimators.base import Fitted
-from dkmeans.estimators.parameters import check_whole
+from dkmeans.estimators.shared.describing import Fitted
+from dkmeans.estimators.shared.parameters import check_whole
 from dkmeans.preprocessing.step import Projector
 
 
@@ -37,6 +37,8 @@ class ICA(Projector):
     mean_ : array of shape (n_features,)
     n_components_, n_passes_, n_skipped_, n_features_in_, feature_names_in_
     """
+
+    __module__ = "dkmeans.preprocessing"  # as pickles name it
 
     def __init__(
         self,

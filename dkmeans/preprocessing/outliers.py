@@ -7,16 +7,17 @@ import numpy as np
 from sklearn.base import OneToOneFeatureMixin
 from sklearn.utils.validation import check_is_fitted
 
-from dkmeans.algorithms import fences
-from dkmeans.algorithms.fences import Fence
-from dkmeans.algorithms.problem import Problem
-from dkmeans.algorithms.samples import sample_bytes
+from dkmeans.algorithms import outliers
+from dkmeans.algorithms.outliers import Fence
+from dkmeans.algorithms.shared.problem import Problem
+from dkmeans.algorithms.shared.samples import sample_bytes
 from dkmeans.engine.budget import Needs
 from dkmeans.engine.preparation import working_dtype
-from dkmeans.estimators.base import Fitted
-from dkmeans.estimators.parameters import check_number
-from dkmeans.io.dataset import Dataset, Schema
+from dkmeans.estimators.shared.describing import Fitted
+from dkmeans.estimators.shared.parameters import check_number
 from dkmeans.preprocessing.step import Step
+from dkmeans.readers.dataset.base import Dataset
+from dkmeans.readers.schema import Schema
 
 
 class OutlierFilter(OneToOneFeatureMixin, Step):
@@ -43,6 +44,7 @@ class OutlierFilter(OneToOneFeatureMixin, Step):
     n_passes_, n_skipped_, n_features_in_, feature_names_in_
     """
 
+    __module__ = "dkmeans.preprocessing"  # as pickles name it
     _result_type = Fence
     _projects = False
     _output_name = "filtered"
@@ -69,7 +71,7 @@ class OutlierFilter(OneToOneFeatureMixin, Step):
     def predict(self, X: Any) -> Any:
         """1 for each row that is kept, -1 if it is flagged or skipped. Lazy for chunked input."""
         check_is_fitted(self)
-        step = fences.verdicts, self._fitted.result
+        step = outliers.verdicts, self._fitted.result
         return self._per_row(X, "kept", Needs(), *step, like=np.int32(-1))
 
     def _check_parameters(self) -> None:
@@ -80,11 +82,11 @@ class OutlierFilter(OneToOneFeatureMixin, Step):
         return False  # the fence has its own scale, and rows leave in the original units
 
     def _needs(self, n_rows: int, n_features: int) -> Needs:
-        return Needs(driver=sample_bytes(fences.sample_size(n_features), n_rows, n_features))
+        return Needs(driver=sample_bytes(outliers.sample_size(n_features), n_rows, n_features))
 
     def _solve(self, problem: Problem) -> Fence:
         return problem.tracker.once(
-            "fence", Fence, lambda: fences.fence(problem, self.threshold, self.standardize)
+            "fence", Fence, lambda: outliers.fence(problem, self.threshold, self.standardize)
         )
 
     def _expose(self, fitted: Fitted) -> None:
@@ -93,7 +95,7 @@ class OutlierFilter(OneToOneFeatureMixin, Step):
         self.radius_ = found.radius
 
     def _transforming(self) -> tuple[Any, ...]:
-        return fences.blanked, self._fitted.result
+        return outliers.blanked, self._fitted.result
 
     def _schema_out(self) -> Schema:
         return self._fitted.schema

@@ -6,9 +6,9 @@ from typing import Any, Literal
 import numpy as np
 
 from dkmeans.algorithms.components import Components, principal, project, whitening
-from dkmeans.algorithms.problem import Problem
-from dkmeans.estimators.base import Fitted
-from dkmeans.estimators.parameters import check_flag, check_whole
+from dkmeans.algorithms.shared.problem import Problem
+from dkmeans.estimators.shared.describing import Fitted
+from dkmeans.estimators.shared.parameters import check_flag, check_whole
 from dkmeans.preprocessing.step import Projector
 
 
@@ -34,6 +34,8 @@ class PCA(Projector):
     mean_ : array of shape (n_features,)
     n_components_, n_passes_, n_skipped_, n_features_in_, feature_names_in_
     """
+
+    __module__ = "dkmeans.preprocessing"  # as pickles name it
 
     def __init__(
         self,

@@ -13,9 +13,11 @@ from dkmeans.algorithms import components
 from dkmeans.algorithms.components import ONE_READ_FEATURES, Components
 from dkmeans.engine.budget import Needs
 from dkmeans.errors import InputError
-from dkmeans.estimators.access import blocks_of
-from dkmeans.estimators.base import Estimator, Fitted
-from dkmeans.io.dataset import Dataset, Schema
+from dkmeans.estimators.shared.access import blocks_of
+from dkmeans.estimators.shared.describing import Fitted
+from dkmeans.estimators.shared.estimator import Estimator
+from dkmeans.readers.dataset.base import Dataset
+from dkmeans.readers.schema import Schema
 
 
 class Step(TransformerMixin, Estimator):

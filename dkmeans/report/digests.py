@@ -9,10 +9,6 @@ import numpy as np
 import xarray as xr
 
 from dkmeans.errors import InputError
-from dkmeans.io.atomic import read_whole, write_whole
-from dkmeans.io.dataset import Dataset
-from dkmeans.io.records import DamagedError, Format, from_plain, to_plain
-from dkmeans.io.storage import Location, reading
 from dkmeans.metrics.agreement import accuracy, adjusted_rand, normalized_mutual_info
 from dkmeans.plots.centers import Tree
 from dkmeans.plots.features import Profile
@@ -20,6 +16,10 @@ from dkmeans.plots.rasters import Raster
 from dkmeans.plots.scenes import Scene
 from dkmeans.plots.sweeps import Flows
 from dkmeans.plots.tallies import Confusion, objective_name
+from dkmeans.readers.dataset.base import Dataset
+from dkmeans.storage.atomic import read_whole, write_whole
+from dkmeans.storage.locations import Location, reading
+from dkmeans.storage.records import DamagedError, Format, from_plain, to_plain
 
 T = TypeVar("T")
 FORMAT = Format("dkmeans report digest", 1)

@@ -7,7 +7,6 @@ import numpy as np
 import xarray as xr
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from dkmeans import __version__
 from dkmeans.plots.canvas import MOST_NAMED, number
 from dkmeans.plots.centers import draw_profile
 from dkmeans.plots.features import Variable, variables
@@ -18,6 +17,7 @@ from dkmeans.report.digests import Digest, FitDigest, SweepDigest
 from dkmeans.report.pictures import Picture, picture
 from dkmeans.report.traits import cluster_rows
 from dkmeans.selection.rule import VOTERS
+from dkmeans.version import __version__
 
 _AGREEMENT = {
     "accuracy": ("accuracy", "{:.1%}"),

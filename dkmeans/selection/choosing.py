@@ -11,8 +11,8 @@ from sklearn.exceptions import ConvergenceWarning
 
 from dkmeans.algorithms.scoring.projection import Plane
 from dkmeans.errors import InputError
-from dkmeans.estimators.base import Fitted
-from dkmeans.estimators.parameters import MOST_CLUSTERS, check_flag, check_whole
+from dkmeans.estimators.shared.describing import Fitted
+from dkmeans.estimators.shared.parameters import MOST_CLUSTERS, check_flag, check_whole
 from dkmeans.selection.rule import recommend
 from dkmeans.selection.sweeping import Sweep, Swept
 

@@ -4,26 +4,21 @@ from dataclasses import dataclass, replace
 from math import ceil
 from typing import Any
 
-from dkmeans.algorithms.assignment import assignment_needs, nearest_labels
-from dkmeans.algorithms.auto import Sizes
-from dkmeans.algorithms.problem import Problem
-from dkmeans.algorithms.scoring.judging import (
-    Candidate,
-    Judged,
-    default_sample_size,
-    judge,
-    sample_bytes,
-)
+from dkmeans.algorithms.auto.solver import Sizes
+from dkmeans.algorithms.choose_k import Fit, sweep
+from dkmeans.algorithms.scoring import judging
 from dkmeans.algorithms.scoring.spread import Clusters
-from dkmeans.algorithms.sweep import Fit, sweep
+from dkmeans.algorithms.shared.assignment import assignment_needs, nearest_labels
+from dkmeans.algorithms.shared.problem import Problem
 from dkmeans.engine.budget import Needs, parse_size
 from dkmeans.engine.preparation import Preparation
 from dkmeans.engine.reading import SourceBlocks
 from dkmeans.errors import InputError
-from dkmeans.estimators.base import Estimator, Fitted
-from dkmeans.estimators.parameters import check_choice, check_number, check_whole
-from dkmeans.io.dataset import Dataset
-from dkmeans.kernels.codebook import Codebook
+from dkmeans.estimators.shared.describing import Fitted
+from dkmeans.estimators.shared.estimator import Estimator
+from dkmeans.estimators.shared.parameters import check_choice, check_number, check_whole
+from dkmeans.kernels.nearest.codebook import Codebook
+from dkmeans.readers.dataset.base import Dataset
 
 
 @dataclass(frozen=True)
@@ -31,7 +26,7 @@ class Swept:
     """For each k."""
 
     fits: list[Fit]
-    judged: Judged
+    judged: judging.Judged
     scores: list[dict[str, float]]
 
 
@@ -74,13 +69,13 @@ class Sweep(Estimator):
         return self._sizes(n_rows, n_features).sample
 
     def _scored_rows(self, n_features: int) -> int:
-        return self.sample_size or max(default_sample_size(n_features), 10 * self.ks[-1])
+        return self.sample_size or max(judging.default_sample_size(n_features), 10 * self.ks[-1])
 
     def _needs(self, n_rows: int, n_features: int) -> Needs:
         self._check_enough(n_rows, "rows")
         count = len(self.ks)
         needs = assignment_needs(ceil(sum(self.ks) / count), n_features, count)
-        scored = sample_bytes(min(n_rows, self._scored_rows(n_features)), n_features, count)
+        scored = judging.sample_bytes(min(n_rows, self._scored_rows(n_features)), n_features, count)
         needs = replace(needs, scratch_row=96, driver=needs.driver + scored)
         return self._sizes(n_rows, n_features).added_to(needs, n_rows)
 
@@ -95,7 +90,7 @@ class Sweep(Estimator):
         n_rows, d = problem.blocks.n_rows, problem.blocks.n_features
         fits = sweep(problem, self.ks, self.effort, self._sizes(n_rows, d).coreset)
         candidates = [
-            Candidate(
+            judging.Candidate(
                 (nearest_labels, Codebook(fit.centers)),
                 Clusters.numbered(fit.totals.sums),
                 fit.centers,
@@ -103,7 +98,7 @@ class Sweep(Estimator):
             for fit in fits
         ]
         size = self._scored_rows(d)
-        judged = judge(problem.blocks, candidates, size, problem.seed, problem.spherical)
+        judged = judging.judge(problem.blocks, candidates, size, problem.seed, problem.spherical)
         return Swept(fits, judged, judged.scores(self.n_references))
 
     def _expose(self, fitted: Fitted) -> None:

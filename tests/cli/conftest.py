@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 import pytest
 
-from dkmeans.cli import fit, run
+from dkmeans.cli import run
+from dkmeans.cli.commands import fit
 
 
 @dataclass

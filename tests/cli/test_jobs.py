@@ -20,9 +20,9 @@ from dkmeans import load
 from dkmeans.cli import labelling
 from dkmeans.cli.process import Stopped
 from dkmeans.events import StageStarted, StepDone, listen
-from dkmeans.io import storage
-from dkmeans.io.runs.folder import Run
-from dkmeans.io.storage import Location
+from dkmeans.results.runs.folder import Run
+from dkmeans.storage import locations as storage
+from dkmeans.storage.locations import Location
 
 SLOW = "fit x.npy -k 12 --algorithm lloyd --init random --tol 0 --json"
 
@@ -103,7 +103,7 @@ def test_a_job_without_a_seed_resumes_while_the_old_run_stays(
 
 
 def test_written_labels_are_not_written_again(dk, rows, monkeypatch):
-    monkeypatch.setattr("dkmeans.io.labels._CHUNK_ROWS", 100)
+    monkeypatch.setattr("dkmeans.results.labels._CHUNK_ROWS", 100)
     with monkeypatch.context() as patch:
         patch.setattr(labelling, "agreement", lambda _: 1 / 0)
         assert dk("fit x.npy -k 3 -o run --truth y.npy").status == 1

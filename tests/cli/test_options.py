@@ -13,8 +13,8 @@ import pytest
 
 from dkmeans import open_data
 from dkmeans.cli import methods, options
-from dkmeans.cli.commands import dkmeans
-from dkmeans.io.options import Options
+from dkmeans.cli.parser import dkmeans
+from dkmeans.readers.options import Options
 
 PYTHON_ONLY = {"weights_init", "means_init", "precisions_init"}  # arrays
 
@@ -153,7 +153,7 @@ def test_even_a_traceback_shows_no_credentials(dk, rows, monkeypatch):
             "s3://me:" + "hunter2hunter2@b/x refused " + "topsecret" + "value \x1b[2J"
         )
 
-    monkeypatch.setattr("dkmeans.cli.fit._fitted", fail)
+    monkeypatch.setattr("dkmeans.cli.commands.fit._fitted", fail)
     done = dk("""fit x.npy -k 3 -o run --storage-options '{"secret": "topsecretvalue"}'""")
     assert done.status == 1
     assert "RuntimeError: s3://b/x refused *** \\x1b[2J" in done.err

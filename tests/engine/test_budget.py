@@ -6,9 +6,10 @@ from hypothesis import strategies as st
 
 from dkmeans import InputError
 from dkmeans.engine.budget import Budget, Needs, parse_size
+from dkmeans.engine.graphs import Worker
 from dkmeans.engine.pieces import cut
 from dkmeans.engine.preparation import Preparation
-from dkmeans.engine.runner import Threads, Worker
+from dkmeans.engine.runner import Threads
 from tests.oracles import chunkings
 
 GIGABYTE = da.empty((10**7, 25), chunks=(50_000, -1), dtype="f4")  # in chunks of 5 MB

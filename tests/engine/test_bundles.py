@@ -9,9 +9,9 @@ from numpy.testing import assert_array_equal
 from dkmeans import InputError, KMeans
 from dkmeans.engine import budget
 from dkmeans.engine.budget import Budget, Needs
-from dkmeans.engine.cluster import Cluster
+from dkmeans.engine.cluster.client import Cluster
+from dkmeans.engine.graphs import Worker
 from dkmeans.engine.preparation import Preparation
-from dkmeans.engine.runner import Worker
 from tests.oracles import blobs
 
 ROWS = blobs(6100, 3, 5)

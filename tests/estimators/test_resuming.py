@@ -12,14 +12,14 @@ from hypothesis import strategies as st
 from sklearn.base import clone
 
 from dkmeans import InputError, KMeans
-from dkmeans.algorithms import hartigan_labels
+from dkmeans.algorithms.hartigan import labels as hartigan_labels
 from dkmeans.engine import pieces
 from dkmeans.engine.block import Block
-from dkmeans.estimators import resuming
+from dkmeans.estimators.shared import resuming
 from dkmeans.events import StageStarted, StepDone, listen
-from dkmeans.io.checkpoints import CHECKPOINT, Folder
-from dkmeans.io.records import DamagedError, Format
-from dkmeans.io.storage import Location
+from dkmeans.results.checkpoints import CHECKPOINT, Folder
+from dkmeans.storage.locations import Location
+from dkmeans.storage.records import DamagedError, Format
 from tests.oracles import blobs, chunkings
 
 X = blobs(500, 3, 5)

@@ -11,9 +11,10 @@ import pytest
 import xarray as xr
 
 from dkmeans import InputError, KMeans, load, open_data
-from dkmeans.estimators.describing import describe
-from dkmeans.io import models
-from dkmeans.io.storage import Location
+from dkmeans.estimators.shared.describing import describe
+from dkmeans.results import models
+from dkmeans.storage import atomic
+from dkmeans.storage.locations import Location
 from tests.oracles import blobs
 
 X = blobs(300, 3, 4)
@@ -110,7 +111,7 @@ def test_overwriting_leaves_only_the_new_model_and_the_users_files(tmp_path):
 
 @pytest.mark.parametrize("replacing", [False, True])
 def test_a_save_that_fails_at_any_file_leaves_what_was_there(tmp_path, monkeypatch, replacing):
-    old, new, write = fitted(3), fitted(4), models.write_whole
+    old, new, write = fitted(3), fitted(4), atomic.write_whole
     if replacing:
         old.save(tmp_path / "m")
     for allowed in itertools.count():
@@ -121,7 +122,7 @@ def test_a_save_that_fails_at_any_file_leaves_what_was_there(tmp_path, monkeypat
                 raise OSError(errno.ENOSPC, "No space left on device")
             write(*args)
 
-        monkeypatch.setattr(models, "write_whole", fill_up)
+        monkeypatch.setattr(atomic, "write_whole", fill_up)
         try:
             new.save(tmp_path / "m", overwrite=True)
             break

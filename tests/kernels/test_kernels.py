@@ -12,12 +12,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from dkmeans.kernels.bounds import Assignment
-from dkmeans.kernels.codebook import Codebook
-from dkmeans.kernels.hashing import chosen, stream, uniform
-from dkmeans.kernels.nearest import label_if_ordinary, labels_of, nearest
-from dkmeans.kernels.ranges import all_within
-from dkmeans.kernels.sums import combine, means, sums_by_label
+from dkmeans.kernels.lloyd.assignment import Assignment
+from dkmeans.kernels.nearest.codebook import Codebook
+from dkmeans.kernels.nearest.search import label_if_ordinary, labels_of, nearest
+from dkmeans.kernels.shared.hashing import chosen, stream, uniform
+from dkmeans.kernels.shared.ranges import all_within
+from dkmeans.kernels.shared.sums import combine, means, sums_by_label
 from tests.oracles import blobs, brute_labels, means_of, squared_distances, sse_of
 
 
@@ -204,7 +204,7 @@ def test_draws_are_uniform_and_depend_on_the_row_number_alone():
 @pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="names an x86 processor")
 def test_a_processor_without_avx_or_fma_finds_the_same(pytestconfig):
     script = """
-from dkmeans.kernels.vectors import VECTOR_BYTES
+from dkmeans.kernels.simd.vectors import VECTOR_BYTES
 from tests.kernels.test_kernels import blobs, check_nearest
 
 assert VECTOR_BYTES == 32

@@ -15,10 +15,10 @@ import xarray as xr
 import dkmeans
 from dkmeans import InputError, KMeans, choose_k, open_data, report
 from dkmeans.cli import run
-from dkmeans.io.storage import Location
 from dkmeans.preprocessing import PCA, OutlierFilter
 from dkmeans.report import digests, pages
 from dkmeans.report.traits import cluster_rows
+from dkmeans.storage.locations import Location
 from tests.oracles import blobs
 from tests.sources import Counted
 

@@ -11,7 +11,7 @@ from sklearn import metrics as reference
 from sklearn.exceptions import ConvergenceWarning
 
 from dkmeans import InputError, choose_k
-from dkmeans.algorithms import sweep
+from dkmeans.algorithms import choose_k as sweep
 from dkmeans.engine.budget import Budget
 from dkmeans.selection.rule import recommend
 from tests.oracles import blobs, brute_labels, sse_of, unit

@@ -6,7 +6,7 @@ from math import log, nan, pi
 import numpy as np
 
 from dkmeans.algorithms.scoring.spread import Clusters, Spread
-from dkmeans.kernels.distance import all_squared_distances
+from dkmeans.kernels.shared.distance import all_squared_distances
 
 
 @dataclass(frozen=True)

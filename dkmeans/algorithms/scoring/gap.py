@@ -5,20 +5,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dkmeans.algorithms.assignment import nearest_labels
 from dkmeans.algorithms.lloyd import lloyd
-from dkmeans.algorithms.problem import pose
-from dkmeans.algorithms.stopping import StopRule
-from dkmeans.algorithms.tracking import Untracked
+from dkmeans.algorithms.shared.assignment import nearest_labels
+from dkmeans.algorithms.shared.problem import pose
+from dkmeans.algorithms.shared.stopping import StopRule
+from dkmeans.algorithms.shared.tracking import Untracked
 from dkmeans.engine.block import Block
 from dkmeans.engine.blocks import HeldBlocks
-from dkmeans.engine.errands import run_each
 from dkmeans.engine.preparation import Preparation, normalized
-from dkmeans.kernels.codebook import Codebook
-from dkmeans.kernels.distance import squared_errors
-from dkmeans.kernels.greedy import greedy_choice
-from dkmeans.kernels.hashing import stream
-from dkmeans.kernels.sums import means, sums_by_label
+from dkmeans.engine.runner import run_each
+from dkmeans.kernels.nearest.codebook import Codebook
+from dkmeans.kernels.shared.distance import squared_errors
+from dkmeans.kernels.shared.hashing import stream
+from dkmeans.kernels.shared.plus_plus import greedy_choice
+from dkmeans.kernels.shared.sums import means, sums_by_label
 
 _STOP = StopRule(max_iter=100, tol=3e-4)  # well below the noise between references
 

@@ -11,9 +11,9 @@ from dkmeans.algorithms.scoring.silhouette import TILE_BYTES, Silhouette, silhou
 from dkmeans.algorithms.scoring.spread import Clusters, Labelling, measure
 from dkmeans.engine.block import Block
 from dkmeans.engine.blocks import Blocks
-from dkmeans.engine.errands import MOST_THREADS
+from dkmeans.engine.runner import MOST_THREADS
 from dkmeans.events import StageStarted, emit
-from dkmeans.kernels.hashing import stream
+from dkmeans.kernels.shared.hashing import stream
 
 _SAMPLE_ROWS = 5000
 _SAMPLE_VALUES = 1 << 22

@@ -8,8 +8,8 @@ from scipy.sparse import csr_array
 
 from dkmeans.algorithms.scoring.spread import contrast
 from dkmeans.engine.block import Block
-from dkmeans.engine.errands import run_each
-from dkmeans.kernels.distance import all_squared_distances
+from dkmeans.engine.runner import run_each
+from dkmeans.kernels.shared.distance import all_squared_distances
 
 TILE_BYTES = 1 << 21
 _GROUPS = 12  # left out in turn, for the standard error

@@ -10,7 +10,7 @@ import pandas as pd
 from dkmeans.engine.block import Block, join
 from dkmeans.errors import InputError
 from dkmeans.kernels.separation import own_and_other
-from dkmeans.kernels.sums import Sums, combine, means, no_sums, sums_by_label
+from dkmeans.kernels.shared.sums import Sums, combine, means, no_sums, sums_by_label
 
 Labelling = tuple[Any, ...]  # a block function that gives labels, and its arguments
 _MOST_VALUES = 1 << 27  # clusters times features, a gigabyte

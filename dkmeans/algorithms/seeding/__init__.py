@@ -7,7 +7,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dkmeans.algorithms.problem import Problem
 from dkmeans.algorithms.seeding.first_rows import first_rows
 from dkmeans.algorithms.seeding.furthest_first import furthest_first
 from dkmeans.algorithms.seeding.hartigan_wong import spaced_rows
@@ -16,6 +15,7 @@ from dkmeans.algorithms.seeding.plus_plus import kmeans_plus_plus
 from dkmeans.algorithms.seeding.random_partition import random_partition
 from dkmeans.algorithms.seeding.random_rows import random_rows
 from dkmeans.algorithms.seeding.request import Request
+from dkmeans.algorithms.shared.problem import Problem
 
 SEEDINGS: dict[str, Callable[[Problem, Request], list[np.ndarray]]] = {
     "k-means||": kmeans_parallel,

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from dkmeans.algorithms.draws import Draw, lowest
-from dkmeans.algorithms.problem import Problem
 from dkmeans.algorithms.seeding.request import Request, Seeds, padded
+from dkmeans.algorithms.shared.draws import Draw, lowest
+from dkmeans.algorithms.shared.problem import Problem
 from dkmeans.engine.block import Block
 
 _NEGLIGIBLE = 2.0**-30  # of the mean weight

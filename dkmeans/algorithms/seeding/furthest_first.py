@@ -7,11 +7,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from dkmeans.algorithms.draws import Draw, lowest
-from dkmeans.algorithms.problem import Problem
-from dkmeans.algorithms.seeding.growing import Chosen, costs, grow
+from dkmeans.algorithms.seeding.one_by_one import Chosen, costs, grow
 from dkmeans.algorithms.seeding.random_rows import random_rows
 from dkmeans.algorithms.seeding.request import Request
+from dkmeans.algorithms.shared.draws import Draw, lowest
+from dkmeans.algorithms.shared.problem import Problem
 from dkmeans.engine.block import Block
 from dkmeans.engine.blocks import pairwise
 

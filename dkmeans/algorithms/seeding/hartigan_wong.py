@@ -13,12 +13,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dkmeans.algorithms.problem import Problem
 from dkmeans.algorithms.seeding.request import Request, Seeds
+from dkmeans.algorithms.shared.problem import Problem
 from dkmeans.engine.block import Block
 from dkmeans.engine.budget import Needs
-from dkmeans.kernels.distance import all_squared_distances
-from dkmeans.kernels.sums import Sums, combine, means, sums_by_label
+from dkmeans.kernels.shared.distance import all_squared_distances
+from dkmeans.kernels.shared.sums import Sums, combine, means, sums_by_label
 
 _CUTS = 1 << 14  # in all, unless that leaves a bucket fewer than the next number
 _FEWEST_CUTS = 64

@@ -9,18 +9,18 @@ from math import ceil
 
 import numpy as np
 
-from dkmeans.algorithms.assignment import nearest_errors
-from dkmeans.algorithms.draws import Draw, at_random
 from dkmeans.algorithms.lloyd import lloyd
-from dkmeans.algorithms.problem import Problem
 from dkmeans.algorithms.seeding.random_rows import random_rows
 from dkmeans.algorithms.seeding.request import Request, Seeds, padded
-from dkmeans.algorithms.stopping import StopRule, steady
+from dkmeans.algorithms.shared.assignment import nearest_errors
+from dkmeans.algorithms.shared.draws import Draw, at_random
+from dkmeans.algorithms.shared.problem import Problem
+from dkmeans.algorithms.shared.stopping import StopRule, steady
 from dkmeans.engine.block import Block
 from dkmeans.engine.blocks import HeldBlocks, pairwise
-from dkmeans.kernels.codebook import Codebook
-from dkmeans.kernels.greedy import greedy_choice
-from dkmeans.kernels.hashing import stream
+from dkmeans.kernels.nearest.codebook import Codebook
+from dkmeans.kernels.shared.hashing import stream
+from dkmeans.kernels.shared.plus_plus import greedy_choice
 
 DEFAULT_ROUNDS = 5
 BYTES_PER_ROW = 12  # the memo: nearest candidate and squared distance

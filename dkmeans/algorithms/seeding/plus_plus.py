@@ -8,11 +8,11 @@ import operator
 
 import numpy as np
 
-from dkmeans.algorithms.problem import Problem
-from dkmeans.algorithms.seeding.growing import Chosen, costs, grow
+from dkmeans.algorithms.seeding.one_by_one import Chosen, costs, grow
 from dkmeans.algorithms.seeding.request import Request
+from dkmeans.algorithms.shared.problem import Problem
 from dkmeans.engine.block import Block
-from dkmeans.kernels.hashing import stream, uniform
+from dkmeans.kernels.shared.hashing import stream, uniform
 
 
 def kmeans_plus_plus(problem: Problem, request: Request) -> list[np.ndarray]:

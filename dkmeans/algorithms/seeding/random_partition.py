@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from dkmeans.algorithms.assignment import Totals
-from dkmeans.algorithms.problem import Problem
 from dkmeans.algorithms.seeding.random_rows import random_rows
 from dkmeans.algorithms.seeding.request import Request, Seeds
+from dkmeans.algorithms.shared.assignment import Totals
+from dkmeans.algorithms.shared.problem import Problem
 from dkmeans.engine.block import Block
 from dkmeans.engine.blocks import pairwise
-from dkmeans.kernels.hashing import stream, uniform
-from dkmeans.kernels.sums import sums_by_label
+from dkmeans.kernels.shared.hashing import stream, uniform
+from dkmeans.kernels.shared.sums import sums_by_label
 
 
 def random_partition(problem: Problem, request: Request) -> list[np.ndarray]:

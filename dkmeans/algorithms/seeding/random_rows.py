@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from dkmeans.algorithms.draws import Draw, at_random
-from dkmeans.algorithms.problem import Problem
 from dkmeans.algorithms.seeding.request import Request, Seeds, padded
+from dkmeans.algorithms.shared.draws import Draw, at_random
+from dkmeans.algorithms.shared.problem import Problem
 from dkmeans.engine.block import Block
 from dkmeans.engine.blocks import pairwise
-from dkmeans.kernels.hashing import stream
+from dkmeans.kernels.shared.hashing import stream
 
 
 def random_rows(problem: Problem, request: Request) -> list[np.ndarray]:

@@ -1,0 +1,1 @@
+"""The default method of `KMeans`; `solver` leads through it."""

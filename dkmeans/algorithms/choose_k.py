@@ -1,0 +1,161 @@
+"""Cluster for many values of k, which share every read.
+
+On a coreset of the sample, each k grows out of the one before and is searched briefly. Lloyd then
+runs on the sample, and for a few reads on all rows.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from dkmeans.algorithms.auto.coreset import Coreset, Odds, draw_coreset
+from dkmeans.algorithms.auto.local_search import Points, search, sure_swap
+from dkmeans.algorithms.auto.new_centers import by_splits
+from dkmeans.algorithms.auto.solver import coreset_of
+from dkmeans.algorithms.lloyd import Frozen, lloyd
+from dkmeans.algorithms.seeding.parallel import kmeans_parallel
+from dkmeans.algorithms.seeding.request import Request, padded
+from dkmeans.algorithms.shared.assignment import Totals, nearest_errors, partial_totals
+from dkmeans.algorithms.shared.empty_clusters import refill
+from dkmeans.algorithms.shared.problem import Problem
+from dkmeans.algorithms.shared.stopping import StopRule, best_position
+from dkmeans.engine.block import Block
+from dkmeans.engine.blocks import pairwise
+from dkmeans.events import StageStarted, StepDone, emit
+from dkmeans.kernels.nearest.codebook import Codebook
+from dkmeans.kernels.shared.hashing import stream
+from dkmeans.kernels.shared.plus_plus import greedy_choice
+
+TOGETHER = 4  # values of k that iterate on the sample at once; each keeps bounds for every row
+_READS = 4
+_TOL = 1e-4
+_ON_SAMPLE = StopRule(max_iter=300, tol=_TOL / 4, refills=False)
+_WARM_EFFORT = 0.25  # a k next to the one before inherits most of that one's search
+
+
+@dataclass(frozen=True)
+class Fit:
+    """Centres, and their totals over all rows."""
+
+    centers: np.ndarray
+    totals: Totals
+
+
+def sweep(problem: Problem, ks: Sequence[int], effort: float, coreset_rows: int) -> list[Fit]:
+    """A fit for each of the rising `ks`, in four reads at most. Their SSE never rises.
+
+    It takes further reads only to mend a rise, or where the sample holds too few rows to seed from.
+    """
+    emit(StageStarted("search"))
+    starts, odds = _from_sample(problem, ks, effort, coreset_rows)
+    emit(StageStarted("refine"))
+    books = list(enumerate(map(Codebook, starts)))
+    totals, coreset = problem.blocks.fold(_first_read, books, odds, merge=_merge_first)
+    fits = [Fit(*pair) for pair in zip(starts, totals, strict=True)]
+    rivals = _rescues(problem, fits, coreset, effort) if coreset and effort else []
+    fits = _polish(problem, fits, rivals, _READS - 1)
+    best: list[Fit] = []
+    for k in ks:
+        entrants = [fit for fit in fits if len(fit.centers) == k]
+        fit = entrants[best_position([fit.totals.sse for fit in entrants])]
+        if best and fit.totals.sse > best[-1].totals.sse:
+            start = refill(problem.blocks, padded(best[-1].centers, k), _surplus(best[-1], k))
+            [fit] = _polish(problem, [], [start], _READS)
+        best.append(fit)
+    return best
+
+
+def _surplus(fit: Fit, k: int) -> np.ndarray:
+    return np.arange(k) >= len(fit.centers)
+
+
+def _from_sample(
+    problem: Problem, ks: Sequence[int], effort: float, coreset_rows: int
+) -> tuple[list[np.ndarray], Odds | None]:
+    """Starting centres; and unless the sample was all rows, odds for a coreset of those."""
+    sample = problem.take_sample()
+    try:
+        on_sample, points = problem.on(sample), None
+        if sample.n_rows >= ks[-1]:
+            block = coreset_of(sample, coreset_rows, stream(problem.seed, "coreset"))
+            points = Points.of(block, on_sample, ks[-1])
+        if points is None or len(points.rows) < ks[-1]:
+            [seeds] = kmeans_parallel(problem, Request(ks[-1]))
+            return [seeds[:k] for k in ks], None
+        grown = _grow(points, ks, effort, whole=len(block) == problem.survey.n_rows)
+        batches = (grown[i : i + TOGETHER] for i in range(0, len(ks), TOGETHER))
+        found = [result for batch in batches for result in lloyd(on_sample, batch, _ON_SAMPLE)]
+    finally:
+        sample.release()
+    starts, times = [result.centers for result in found], problem.survey.n_rows / sample.n_rows
+    if times == 1:
+        return starts, None
+    masses = found[-1].sizes * problem.survey.weight / sample.n_rows
+    seed = stream(problem.seed, "rescue")
+    return starts, Odds.aiming_at(coreset_rows, found[-1].objective * times, masses, seed)
+
+
+def _grow(points: Points, ks: Sequence[int], effort: float, whole: bool) -> list[np.ndarray]:
+    found: list[np.ndarray] = []
+    for step, k in enumerate(ks, 1):
+        seed = stream(points.problem.seed, "search", k)
+        before = len(found[-1]) if found else 0
+        if k <= 2 * before:
+            start = by_splits(points.problem, found[-1], k - before, stream(seed, "split"))
+            share = min(1.0, _WARM_EFFORT * (k - before))
+        else:
+            picks = greedy_choice(points.rows, points.weights, k, seed)
+            start, share = padded(points.rows[picks].astype(np.float64), k), 1.0
+        result = search(points, start, effort * share, seed, whole)
+        found.append(result.centers)
+        emit(StepDone("search", step, result.objective))
+    return found
+
+
+def _first_read(
+    block: Block, books: list[tuple[int, Codebook]], odds: Odds | None
+) -> tuple[list[Totals], Coreset | None]:
+    totals = partial_totals(block, books)
+    if odds is None:
+        return totals, None
+    return totals, draw_coreset(block, *nearest_errors(block, books[-1][1]), odds)
+
+
+def _merge_first(
+    a: tuple[list[Totals], Coreset | None], b: tuple[list[Totals], Coreset | None]
+) -> tuple[Sequence[Totals], Coreset | None]:
+    return pairwise(a[0], b[0]), a[1] + b[1] if a[1] and b[1] else None
+
+
+def _rescues(
+    problem: Problem, fits: list[Fit], coreset: Coreset, effort: float
+) -> list[np.ndarray]:
+    """Other centres for each k at which a far cluster, missed by the sample, deserves one."""
+    points, rivals = Points.of(coreset.points(), problem, len(fits[-1].centers)), []
+    for fit in fits:
+        seed = stream(problem.seed, "rescue", k := len(fit.centers))
+        swapped = sure_swap(points, fit.centers, seed) if len(points.rows) > 2 * k else None
+        if swapped is not None:
+            rivals.append(search(points, swapped, effort * _WARM_EFFORT, seed, False).centers)
+    return rivals
+
+
+def _polish(problem: Problem, fits: list[Fit], fresh: list[np.ndarray], reads: int) -> list[Fit]:
+    """Lloyd's steps on all rows, from fits and from `fresh` centres, while worth a read."""
+    known = dict(enumerate(fits))
+    moved = dict(enumerate(fresh, len(fits)))
+    for step in range(1, reads + 1):
+        for run, fit in known.items():
+            means = fit.totals.centers(fit.centers, problem.spherical)
+            if Frozen(fit.totals, fit.centers).under(means).sse < (1 - _TOL) * fit.totals.sse:
+                moved[run] = means
+        if not moved:
+            break
+        books = [(run, Codebook(centers)) for run, centers in moved.items()]
+        totals = problem.blocks.fold(partial_totals, books, merge=pairwise)
+        known.update(
+            {run: Fit(moved.pop(run), t) for (run, _), t in zip(books, totals, strict=True)}
+        )
+        emit(StepDone("refine", step, None))
+    return list(known.values())

@@ -1,0 +1,1 @@
+"""Hartigan's method."""

@@ -1,0 +1,1 @@
+"""K-medoids: CLARA on samples, then swaps on all rows."""

@@ -1,0 +1,1 @@
+"""What the methods have in common: the problem, its survey, assignment, stopping and tracking."""

@@ -1,0 +1,118 @@
+"""What every algorithm is given, and what the clustering ones return."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from dkmeans.algorithms.shared.survey import Survey, survey
+from dkmeans.algorithms.shared.tracking import Tracker, Untracked
+from dkmeans.engine.block import Block
+from dkmeans.engine.blocks import Blocks, HeldBlocks
+from dkmeans.engine.preparation import Preparation
+from dkmeans.errors import InputError
+from dkmeans.kernels.shared.hashing import stream
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Surveyed data, ready to be worked on."""
+
+    blocks: Blocks  # in the coordinates of `preparation`
+    survey: Survey  # in the original units, unless rows are only scaled to unit length
+    preparation: Preparation
+    seed: int
+    tracker: Tracker
+    sample_rows: int = 0
+    _sample: list[HeldBlocks] = field(default_factory=list)
+
+    @property
+    def spherical(self) -> bool:
+        """Whether rows have unit length, and centres must too."""
+        return self.preparation.unit_length
+
+    @property
+    def variance(self) -> float:
+        """The mean variance of a feature in the blocks' coordinates: the yardstick of `tol`."""
+        scale = self.preparation.scale
+        if scale is None:
+            return float(self.survey.variance.mean())
+        if self.spherical:  # standardised rows are centred, so their directions nearly are
+            return 1 / len(scale)
+        return float((self.survey.variance / scale**2).mean())
+
+    def preview(self) -> np.ndarray:
+        """The survey's few rows, in the blocks' coordinates."""
+        return self.preparation.forward(self.survey.preview)
+
+    def take_sample(self) -> HeldBlocks:
+        """About `sample_rows` random rows, for the caller to release.
+
+        The first call costs no read, unless the survey came from a checkpoint.
+        """
+        if self._sample:
+            return self._sample.pop()
+        seed, share = stream(self.seed, "sample"), self.sample_rows / self.blocks.n_rows
+        return self.blocks.select(_random_share, seed, share, about=self.sample_rows)[0]
+
+    def on(self, blocks: Blocks) -> "Problem":
+        """The same problem on other rows, such as the sample, as part of one tracked step."""
+        return replace(self, blocks=blocks, tracker=Untracked(), _sample=[])
+
+
+@dataclass(frozen=True)
+class Clustering:
+    """A result. `objective` and `sizes` describe `centers` over all rows."""
+
+    centers: np.ndarray  # (k, d), in the blocks' coordinates
+    objective: float
+    sizes: np.ndarray  # (k,) int64
+    history: tuple[float, ...]  # the objective at the start, and after each iteration
+    n_iter: int
+    stop_reason: str  # "fixed-point", "tol" or "max-iter"
+
+
+def pose(
+    blocks: Blocks,
+    wanted: Preparation,
+    *,
+    standardize: bool,
+    seed: int,
+    tracker: Tracker,
+    sample_rows: int = 0,
+    products: bool = False,
+) -> Problem:
+    """Survey the blocks. To be standardised, they must come untransformed."""
+    samples: list[HeldBlocks] = []
+
+    def read() -> Survey:
+        found, sample = survey(blocks, seed, sample_rows, products)
+        samples.extend([] if sample is None else [sample])
+        return found
+
+    found = tracker.once("survey", Survey, read)
+    if not found.n_rows:
+        raise InputError(
+            f"All {blocks.n_rows:,} rows have a missing value, so none is left to work on. "
+            "Leave out the features that are mostly missing."
+        )
+    if not found.weight:
+        raise InputError("All sample weights are zero. At least one row needs a positive weight.")
+    if standardize:
+        shift, scale = _standardization(found)
+        wanted = replace(wanted, shift=shift, scale=scale)
+        for some in blocks, *samples:
+            some.prepared(wanted)
+    return Problem(blocks, found, wanted, seed, tracker, sample_rows, samples)
+
+
+def _standardization(found: Survey) -> tuple[np.ndarray, np.ndarray]:
+    """Mean and deviation, cut to 36 bits of the deviation: below that, chunking would show."""
+    deviation = np.sqrt(found.variance)
+    constant = deviation == 0
+    grid = np.ldexp(1.0, np.frexp(deviation)[1] - 36)
+    shift = np.where(constant, found.mean, np.round(found.mean / grid) * grid)
+    return shift, np.where(constant, 1.0, np.round(deviation / grid) * grid)
+
+
+def _random_share(block: Block, seed: int, share: float) -> tuple[Block, int]:
+    return block.random_share(seed, share), 0

@@ -1,0 +1,98 @@
+"""The first read: validate, count, take moments, and keep a few random rows."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dkmeans.engine.block import Block
+from dkmeans.engine.blocks import Blocks, HeldBlocks
+from dkmeans.kernels.shared.hashing import stream
+from dkmeans.kernels.shared.moments import centred_strips, moments_about
+
+_PREVIEW_ROWS = 8192
+_PREVIEW_VALUES = 1 << 20
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What the rows that take part look like."""
+
+    n_rows: int
+    n_weighted: int  # rows of positive weight
+    weight: float
+    mean: np.ndarray  # (d,)
+    scatter: np.ndarray  # (d,): weighted squared deviations from the mean
+    preview: np.ndarray  # (m, d) float64: a uniform sample in row order, for plots and estimates
+    preview_ids: np.ndarray  # (m,): their global row numbers
+    products: np.ndarray | None = None  # (d, d), if asked for: `scatter` is its diagonal
+
+    @property
+    def variance(self) -> np.ndarray:
+        """Of each feature."""
+        return self.scatter / self.weight
+
+    def __add__(self, other: "Survey") -> "Survey":
+        weight = self.weight + other.weight
+        share = other.weight / weight if weight else 0.0
+        step = other.mean - self.mean
+        products = None
+        if self.products is not None:
+            products = self.products + other.products
+            products += np.outer(self.weight * share * step, step)
+        return Survey(
+            self.n_rows + other.n_rows,
+            self.n_weighted + other.n_weighted,
+            weight,
+            self.mean + share * step if self.weight else other.mean,
+            self.scatter + other.scatter + self.weight * share * step**2,
+            np.concatenate([self.preview, other.preview]),
+            np.concatenate([self.preview_ids, other.preview_ids]),
+            products,
+        )
+
+
+def preview_rows(n_features: int) -> int:
+    """About how many rows a survey keeps."""
+    return max(128, min(_PREVIEW_ROWS, _PREVIEW_VALUES // n_features))
+
+
+def survey(
+    blocks: Blocks, seed: int, sample_rows: int = 0, products: bool = False
+) -> tuple[Survey, HeldBlocks | None]:
+    """One read. It also draws about `sample_rows` rows, which stay on the workers."""
+    preview = stream(seed, "preview"), preview_rows(blocks.n_features) / blocks.n_rows, products
+    if not sample_rows:
+        return blocks.fold(_describe, *preview), None
+    sample = stream(seed, "sample"), sample_rows / blocks.n_rows
+    held, result = blocks.select(_sample_and_describe, sample, preview, about=sample_rows)
+    return result, held
+
+
+def _sample_and_describe(
+    block: Block, sample: tuple[int, float], preview: tuple[int, float, bool]
+) -> tuple[Block, Survey]:
+    return block.random_share(*sample), _describe(block, *preview)
+
+
+def _describe(block: Block, seed: int, share: float, with_products: bool) -> Survey:
+    rows, weights = block.rows, block.weights
+    weighted = range(len(rows)) if weights is None else np.flatnonzero(weights)
+    weight = float(len(rows) if weights is None else weights.sum())
+    mean = scatter = np.zeros(rows.shape[1])
+    if len(weighted):
+        # Moments about a typical row lose no digits to an offset.
+        typical = np.sort(rows[weighted[:: max(1, len(weighted) // 15)]], axis=0)
+        origin = typical[len(typical) // 2].astype(np.float64)
+        first, second = moments_about(rows, weights, origin)
+        mean, scatter = origin + first / weight, np.maximum(second - first * (first / weight), 0)
+    few = block.random_share(seed, share)
+    preview = few.rows.astype(float), few.ids
+    products = _products(block, mean) if with_products else None
+    return Survey(len(rows), len(weighted), weight, mean, scatter, *preview, products)
+
+
+def _products(block: Block, mean: np.ndarray) -> np.ndarray:
+    products = np.zeros((len(mean), len(mean)))
+    for _, steps in centred_strips(block.rows, block.weights, mean):
+        products += steps.T @ steps
+    return products

@@ -1,0 +1,199 @@
+"""Running graphs on a `distributed` cluster, where workers come and go."""
+
+import asyncio
+import logging
+import time
+from collections.abc import Sequence
+from concurrent.futures import CancelledError
+from contextlib import suppress
+from typing import Any
+
+import distributed
+
+from dkmeans.engine.cluster.connection import POLL_SECONDS, Connection, worker_wait
+from dkmeans.engine.cluster.versions import check_scheduler, check_workers, hold_back_strangers
+from dkmeans.engine.graphs import Graph, Worker, unique_name
+from dkmeans.errors import ClusterError
+from dkmeans.events import TasksDone, emit
+
+log = logging.getLogger(__name__)
+
+_RETRIES = 3  # in a row without progress, after Dask has given a graph up
+_USABLE_SHARE = 0.68  # Dask starts to spill when a worker's process reaches 70% of its limit
+_WORKER_BASE = 350 << 20  # a worker's size once it has imported and compiled what we need
+_KILLED = (
+    "Workers keep dying on the same task, most likely for lack of memory. Read their logs; "
+    "give them more memory or fewer threads, or store the data in smaller chunks."
+)
+_CANCELLED = (
+    "The cluster keeps cancelling the work: it was restarted, or lost scattered data that it "
+    "cannot compute again."
+)
+
+
+def client_of(scheduler: Any) -> distributed.Client | None:
+    """The client behind Dask's current scheduler, unless we are inside one of its tasks."""
+    client = getattr(scheduler, "__self__", None)
+    if not isinstance(client, distributed.Client):
+        return None
+    try:
+        distributed.get_worker()
+    except ValueError:
+        return client
+    return None  # waiting for other tasks from inside one can deadlock
+
+
+class Cluster:
+    """The cluster of a client. What a lost worker held, Dask computes again."""
+
+    local = False
+
+    def __init__(self, client: distributed.Client) -> None:
+        self._client, self._connection = client, Connection(client)
+        self._workers: dict[str, Worker] = {}
+        self._counted_at = float("-inf")
+
+    def workers(self) -> list[Worker]:
+        if time.monotonic() - self._counted_at > POLL_SECONDS:
+            self._count_workers()
+        return list(self._workers.values())
+
+    def place(self, value: Any) -> Any:
+        # Unlike scattered data, a task's argument outlives the worker that holds its result.
+        self.workers()
+        with self._connection.guarded():
+            return self._client.submit(_identity, value, key=unique_name("rows"))
+
+    def run(
+        self,
+        graph: Graph,
+        fetch: Sequence[Any],
+        hold: Sequence[Any] = (),
+        watch: Sequence[Any] = (),
+    ) -> tuple[list[Any], list[Any]]:
+        self.workers()
+        work = _Work(self._connection, graph, fetch, hold, watch)
+        try:
+            values = self._see_through(work)
+            self._count_workers()  # no result is used before every worker's version is known
+        except BaseException:
+            work.release()  # or a traceback that someone keeps would keep the tasks running
+            raise
+        emit(TasksDone(len(watch), len(watch)))
+        return values, work.held
+
+    def _see_through(self, work: "_Work") -> list[Any]:
+        """The fetched values, also if Dask gives up on the way. Raises a task's own error."""
+
+        def meanwhile() -> None:
+            self._count_workers()
+            emit(work.progress())
+
+        retries, furthest = 0, 0
+        while True:
+            try:
+                return self._connection.wait(work.collect, meanwhile)
+            except (distributed.KilledWorker, CancelledError) as error:
+                self._count_workers()
+                killed, done = isinstance(error, distributed.KilledWorker), work.progress().done
+                retries, furthest = 1 if done > furthest else retries + 1, max(done, furthest)
+                if retries > _RETRIES:
+                    raise ClusterError(_KILLED if killed else _CANCELLED) from error
+            log.warning("The cluster gave up on some tasks; trying them again.")
+            if killed:
+                work.retry()
+            else:
+                work.resubmit()
+
+    def _count_workers(self) -> None:
+        """Learn who is there, waiting if nobody is, and check each newcomer."""
+        if not self._workers:
+            check_scheduler(self._connection)
+            hold_back_strangers(self._connection)
+        self._workers = self._present() or self._first_to_come()
+        self._counted_at = time.monotonic()
+
+    def _first_to_come(self) -> dict[str, Worker]:
+        patience = worker_wait()
+        log.warning("The cluster has no workers; waiting up to %g s.", patience)
+        deadline = time.monotonic() + patience
+        while time.monotonic() < deadline:
+            time.sleep(POLL_SECONDS)
+            if present := self._present():
+                return present
+        raise ClusterError(
+            f"The cluster had no workers for {patience:g} s. Start some with `dask worker`, or "
+            "wait longer with the Dask setting dkmeans.worker-wait."
+        )
+
+    def _present(self) -> dict[str, Worker]:
+        ask = self._connection.ask
+        names = ask(self._client.nthreads)
+        if names.keys() <= self._workers.keys():
+            return {name: self._workers[name] for name in names}
+        details = ask(self._client.scheduler.identity, n_workers=-1)["workers"]
+        sound = check_workers(self._connection, [n for n in details if n not in self._workers])
+        return {
+            name: _worker(name, info)
+            for name, info in details.items()
+            if name in sound or name in self._workers
+        }
+
+
+class _Work:
+    """A graph that has been submitted, and the futures of its keys."""
+
+    def __init__(self, connection: Connection, graph: Graph, *keys: Sequence[Any]) -> None:
+        self._connection, self._graph, self._keys = connection, graph, list(map(list, keys))
+        self._submit()
+
+    def _submit(self) -> None:
+        with self._connection.guarded():
+            futures = self._connection.client.get(self._graph, self._keys, sync=False)
+        self._fetched, self.held, self._watched = futures
+
+    async def collect(self) -> list[Any]:
+        """The fetched values, the moment that they and the held ones are there."""
+        values = []
+        if self._fetched:  # cancelling a gather leaves tracebacks in the log; `release` ends it
+            gather = self._connection.client.gather(self._fetched, asynchronous=True)
+            values = await asyncio.shield(gather)
+        for future in self.held:
+            if future.status != "finished" and (error := await future.exception()):
+                raise error
+            if future.cancelled():
+                raise CancelledError
+        return values
+
+    def progress(self) -> TasksDone:
+        """Count the watched results, which from then on are freed as soon as they are merged."""
+        self._watched = [future for future in self._watched if future.status != "finished"]
+        return TasksDone(len(self._keys[-1]) - len(self._watched), len(self._keys[-1]))
+
+    def retry(self) -> None:
+        """Run the failed tasks again."""
+        failed = [future for future in (*self._fetched, *self.held) if future.status == "error"]
+        with suppress(KeyError):  # Dask's, once done, for retried tasks that we hold no future of
+            self._connection.ask(self._connection.client.retry, failed)
+        time.sleep(POLL_SECONDS)  # until the futures have heard of it
+
+    def resubmit(self) -> None:
+        """Start over."""
+        self.release()
+        time.sleep(POLL_SECONDS)  # until the scheduler has forgotten the keys
+        self._submit()
+
+    def release(self) -> None:
+        """Stop what is still running."""
+        with suppress(RuntimeError):  # the client's event loop has ended
+            for future in (*self._fetched, *self.held, *self._watched):
+                future.release()
+
+
+def _worker(name: str, info: dict[str, Any]) -> Worker:
+    limit = info["memory_limit"] or 1 << 32
+    return Worker(name, info["nthreads"], max(0, int(_USABLE_SHARE * limit) - _WORKER_BASE))
+
+
+def _identity(value: Any) -> Any:
+    return value

@@ -1,0 +1,90 @@
+"""Every process of a cluster must run the same dkmeans as its client.
+
+What runs on a worker is defined inside functions, so that it travels as code to where dkmeans is
+absent.
+"""
+
+import asyncio
+import logging
+from collections.abc import Callable
+from contextlib import suppress
+from importlib import import_module
+from typing import Any
+
+import distributed
+
+from dkmeans.engine.cluster.connection import POLL_SECONDS, Connection
+from dkmeans.errors import InputError
+
+_HOLD_SECONDS = 5
+
+
+def check_scheduler(connection: Connection) -> None:
+    """The scheduler unpickles our graphs, so it needs dkmeans as well."""
+    _compare("scheduler", connection.ask(connection.client.run_on_scheduler, _probe()))
+
+
+def check_workers(connection: Connection, names: list[str]) -> set[str]:
+    """Those of these workers that answered. One that did not has died."""
+    client = connection.client
+
+    async def answer(name: str) -> dict[str, str]:
+        asked = asyncio.ensure_future(client.run(_probe(), workers=[name], on_error="ignore"))
+        try:
+            while not (await asyncio.wait([asked], timeout=POLL_SECONDS))[0]:
+                if name not in await client.nthreads():
+                    return {}
+            return asked.result()
+        finally:
+            asked.cancel()
+
+    answers = connection.ask(lambda: asyncio.gather(*map(answer, names)))
+    found = {name: version for one in answers for name, version in one.items()}
+    for name, version in found.items():
+        _compare(f"worker {name}", version)
+    return set(found)
+
+
+def hold_back_strangers(connection: Connection) -> None:
+    """From now on, a worker that joins with another dkmeans says so, and starts a little later.
+
+    That gives a running job the time to notice it before it starts a task. Without dkmeans it would
+    die of that task, unseen. It is not turned away, since the cluster may have other uses.
+    """
+    installed = _probe()
+    ours = installed()
+
+    class VersionCheck(distributed.WorkerPlugin):
+        name, idempotent = "dkmeans-version-check", True
+
+        async def setup(self, worker: Any) -> None:  # noqa: ARG002
+            if (found := installed()) != ours:
+                logging.getLogger("distributed.worker").error(
+                    "This worker has %s, but jobs on this cluster run %s.", found, ours
+                )
+                await asyncio.sleep(_HOLD_SECONDS)
+
+    async def register() -> None:
+        # The scheduler keeps it at once, but answers only when even a dead worker has been tried.
+        with suppress(OSError):
+            await asyncio.wait_for(connection.client.register_plugin(VersionCheck()), 1)
+
+    connection.ask(register)
+
+
+def _probe() -> Callable[[], str]:
+    def installed() -> str:
+        try:
+            return f"dkmeans {import_module('dkmeans').__version__}"
+        except (ImportError, AttributeError):
+            return "no dkmeans"
+
+    return installed
+
+
+def _compare(who: str, found: str) -> None:
+    if found != (ours := _probe()()):
+        raise InputError(
+            f"The Dask {who} has {found}, but this job runs {ours}. Install the same version "
+            "for the scheduler and every worker, and restart them."
+        )

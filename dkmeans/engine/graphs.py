@@ -1,0 +1,65 @@
+"""Task graphs, and what it takes to run one."""
+
+import uuid
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any, Protocol
+
+from dask.task_spec import Task, TaskRef
+
+Graph = dict[Any, Any]
+FAN_IN = 4  # results merged by one task
+
+
+@dataclass(frozen=True)
+class Worker:
+    """One process that runs tasks."""
+
+    name: str
+    threads: int
+    memory: int | None = None  # bytes it may still fill; None if `memory_limit` decides
+
+
+class Runner(Protocol):
+    """Runs graphs, and holds values between them."""
+
+    local: bool  # whether tasks run in this process
+
+    def workers(self) -> list[Worker]:
+        """Who is there now; at least one."""
+
+    def place(self, value: Any) -> Any:
+        """A node for a value of this process, usable in any later graph."""
+
+    def run(
+        self,
+        graph: Graph,
+        fetch: Sequence[Any],
+        hold: Sequence[Any] = (),
+        watch: Sequence[Any] = (),
+    ) -> tuple[list[Any], list[Any]]:
+        """The values of the `fetch` keys, and nodes for the `hold` keys, which stay where they are.
+
+        Held values live as long as their nodes. Progress counts the `watch` keys.
+        """
+
+
+def unique_name(label: str) -> str:
+    """A key that no other graph has, so that no stale result can answer to it."""
+    return f"dkmeans-{label.replace('_', '-').strip('-')}-{uuid.uuid4().hex}"
+
+
+def merge_tree(graph: Graph, keys: list[Any], merge: Callable[[Any, Any], Any]) -> Any:
+    """Add tasks that merge the values of `keys`, always in this order. Returns the root's key."""
+    while len(keys) > 1:
+        name = unique_name("merge")
+        groups = [keys[i : i + FAN_IN] for i in range(0, len(keys), FAN_IN)]
+        keys = [(name, i) for i in range(len(groups))]
+        for key, group in zip(keys, groups, strict=True):
+            graph[key] = Task(key, _merge_all, merge, *map(TaskRef, group))
+    return keys[0]
+
+
+def _merge_all(merge: Callable[[Any, Any], Any], *values: Any) -> Any:
+    return reduce(merge, values)

@@ -1,0 +1,77 @@
+"""A dataset opened as blocks for the length of one call."""
+
+import logging
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import cache
+from typing import Any
+
+from threadpoolctl import ThreadpoolController
+
+from dkmeans.engine.budget import Needs
+from dkmeans.engine.preparation import Preparation
+from dkmeans.engine.reading import SourceBlocks
+from dkmeans.engine.source import Source
+from dkmeans.errors import CellError, InputError
+from dkmeans.events import Event, StageStarted, StepDone, listen
+from dkmeans.readers.dataset.base import Dataset
+
+
+def column_names(*values: Any) -> list[str]:
+    """Those of the weights, classes and so on that may name a column, which is then no feature."""
+    return [value for value in values if isinstance(value, str)]
+
+
+def weights_of(data: Dataset, sample_weight: Any) -> Source | None:
+    """The weights, lined up with the rows."""
+    return None if sample_weight is None else data.per_row(sample_weight, "sample_weight")
+
+
+@contextmanager
+def blocks_of(
+    data: Dataset,
+    weights: Source | None = None,
+    tags: Source | None = None,
+    *,
+    preparation: Preparation,
+    needs: Needs,
+    memory_limit: int,
+) -> Iterator[SourceBlocks]:
+    """Blocks that are released on leaving, and whose errors name a place in the source."""
+    needs = replace(needs, scratch_row=max(needs.scratch_row, data.working_bytes))
+    blocks = SourceBlocks(
+        data.rows, weights, tags, preparation=preparation, needs=needs, memory_limit=memory_limit
+    )
+    try:
+        with _libraries().limit(limits=1, user_api="blas"):  # blocks are the one level of threads
+            yield blocks
+    except CellError as error:
+        raise InputError(data.locate(error)) from None
+    finally:
+        blocks.release()
+
+
+@cache
+def _libraries() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+@contextmanager
+def narrated(verbose: int) -> Iterator[None]:
+    """Write stages and steps to standard error, if `verbose`."""
+    if not verbose:
+        yield
+        return
+    log = logging.Logger("dkmeans")  # outside the hierarchy: the user's logging stays as it is
+    log.addHandler(logging.StreamHandler(sys.stderr))
+
+    def tell(event: Event) -> None:
+        if isinstance(event, StageStarted):
+            log.info("%s", event.stage)
+        elif isinstance(event, StepDone) and event.objective is not None:
+            log.info("%s step %d: %.10g", event.stage, event.step, event.objective)
+
+    with listen(tell):
+        yield

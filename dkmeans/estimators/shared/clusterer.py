@@ -1,0 +1,229 @@
+"""What estimators with centres share: seeding, labels, distances and the score."""
+
+import warnings
+from dataclasses import replace
+from math import ceil
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from sklearn.base import ClassNamePrefixFeaturesOutMixin, ClusterMixin, TransformerMixin
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils.validation import check_is_fitted
+
+from dkmeans.algorithms import merging
+from dkmeans.algorithms.seeding import SEEDINGS, hartigan_wong, parallel
+from dkmeans.algorithms.seeding.request import Request
+from dkmeans.algorithms.shared import assignment
+from dkmeans.algorithms.shared.problem import Clustering, Problem
+from dkmeans.engine.budget import Needs
+from dkmeans.engine.preparation import LARGEST_VALUE, Preparation
+from dkmeans.engine.reading import SourceBlocks
+from dkmeans.errors import InputError
+from dkmeans.estimators.shared import parameters
+from dkmeans.estimators.shared.describing import Fitted
+from dkmeans.estimators.shared.estimator import Estimator
+from dkmeans.kernels.nearest.codebook import Codebook
+from dkmeans.kernels.shared.ranges import all_within
+from dkmeans.readers.dataset.base import Dataset
+from dkmeans.readers.schema import Schema
+
+SKIPPED = np.int32(-1)
+
+
+class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Estimator):
+    """Gives each row to one of `n_clusters` centres; by default to the nearest."""
+
+    _result_type: ClassVar[type] = Clustering
+    _metrics: ClassVar[tuple[str, ...]] = ("euclidean", "cosine")
+    _own_seedings: ClassVar[tuple[str, ...]] = ()  # names for `init` that the subclass deals with
+
+    n_clusters: int
+    init: Any
+    max_iter: int
+    tol: float
+    # A subclass that lacks one of these parameters gets this behaviour.
+    metric: str = "euclidean"
+    n_init: int = 1
+    oversampling_factor: float = 2
+    init_max_iter: int | None = None
+
+    # Block functions with their arguments. A subclass with another distance overrides these three.
+
+    def _assigning(self) -> tuple[Any, ...]:
+        return assignment.nearest_labels, self._parts()
+
+    def _distancing(self) -> tuple[Any, ...]:
+        return assignment.distances, self._parts()
+
+    def _scoring(self) -> tuple[Any, ...]:
+        return assignment.partial_sse, self._parts()
+
+    def _labelling(self) -> tuple[Any, ...]:
+        return self._merged(merging.relabelled, *self._assigning())
+
+    def _measuring(self) -> tuple[Any, ...]:
+        return self._merged(merging.least, *self._distancing())
+
+    def _merged(self, combine: Any, *step: Any) -> tuple[Any, ...]:
+        """The step, with its results combined by group if the model was merged."""
+        groups = self._fitted.groups
+        return step if groups is None else (combine, groups, *step)
+
+    def predict(self, X: Any) -> Any:
+        """Each row's cluster as int32, or -1 if it is skipped. Lazy for chunked input."""
+        check_is_fitted(self)
+        needs, (step, *args) = self._use_needs(), self._labelling()
+        if step is assignment.nearest_labels and self._use_preparation().only_checks:
+            needs, step = replace(needs, checks_values=True), assignment.checked_labels
+        return self._per_row(X, "labels", needs, step, *args, like=SKIPPED)
+
+    def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> Any:
+        """Fit, and return `labels_`."""
+        return self.fit(X, y, sample_weight).labels_
+
+    def transform(self, X: Any) -> Any:
+        """Each row's float64 distance to every centre. Lazy for chunked input."""
+        check_is_fitted(self)
+        like = np.full(len(self.cluster_centers_), np.nan)
+        return self._per_row(X, "distances", self._use_needs(), *self._measuring(), like=like)
+
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:  # noqa: ARG002
+        """Minus the objective (see `inertia_`) of the fitted centres on this data."""
+        check_is_fitted(self)
+        return -float(self._total(X, sample_weight, self._use_needs(), *self._scoring()))
+
+    def _check_parameters(self) -> None:
+        super()._check_parameters()
+        parameters.check_whole("n_clusters", self._k, 1, parameters.MOST_CLUSTERS)
+        parameters.check_whole("n_init", self.n_init, 1)
+        parameters.check_whole("max_iter", self.max_iter, 1)
+        parameters.check_number("tol", self.tol)
+        parameters.check_number("oversampling_factor", self.oversampling_factor, positive=True)
+        parameters.check_choice("metric", self.metric, self._metrics)
+        if self.init_max_iter is not None:
+            parameters.check_whole("init_max_iter", self.init_max_iter, 1)
+        if isinstance(self.init, str):
+            parameters.check_choice("init", self.init, [*self._own_seedings, *SEEDINGS])
+
+    def _preparation(self) -> Preparation:
+        return replace(super()._preparation(), unit_length=self.metric == "cosine")
+
+    def _known_schema(self) -> Schema | None:
+        if isinstance(self.init, Estimator) and self.init.__sklearn_is_fitted__():
+            return self.init._fitted.input_schema
+        return None
+
+    def _needs(self, n_rows: int, n_features: int) -> Needs:
+        """What seeding and assigning take."""
+        self._check_enough(n_rows, "rows")
+        if not isinstance(self.init, str):
+            self._given_centers(n_features)
+            return assignment.assignment_needs(self._k, n_features)
+        needs = assignment.assignment_needs(self._k, n_features, self.n_init)
+        if self.init == "hartigan-wong":
+            needs = hartigan_wong.added_to(needs, n_rows, self._k)
+        drawn = self.n_init * ceil(self.oversampling_factor * self._k)
+        rounds = self.init_max_iter or parallel.DEFAULT_ROUNDS
+        return replace(
+            needs,
+            result=max(needs.result, 8 * (n_features + 2) * min(drawn, n_rows)),
+            scratch_row=needs.scratch_row + 24,
+            memo_row=max(needs.memo_row, self.n_init * parallel.BYTES_PER_ROW),
+            driver=needs.driver + 24 * n_features * min(drawn * rounds, self.n_init * n_rows),
+        )
+
+    def _use_needs(self) -> Needs:
+        k, d = self.cluster_centers_.shape
+        return Needs(driver=32 * k * d, operations=k)
+
+    def _check_enough(self, count: int, what: str) -> None:
+        if count < self._k:
+            raise InputError(
+                f"Cannot form {self._k:,} clusters from {count:,} {what} "
+                f"(n_samples={count}). Ask for fewer clusters."
+            )
+
+    def _request(self) -> Request:
+        return Request(self._k, self.n_init, self.oversampling_factor, self.init_max_iter)
+
+    def _starts(self, problem: Problem) -> list[np.ndarray]:
+        """The starting centres of each restart, in the blocks' coordinates."""
+        self._check_enough(problem.survey.n_rows, "rows without a missing value")
+        if isinstance(self.init, str):
+            return SEEDINGS[self.init](problem, self._request())
+        return [problem.preparation.forward(self._given_centers(problem.blocks.n_features))]
+
+    def _given_centers(self, n_features: int) -> np.ndarray:
+        try:
+            centers = np.array(getattr(self.init, "cluster_centers_", self.init), np.float64)
+        except (TypeError, ValueError):
+            raise InputError(
+                f"init must name a seeding, or be an array or a fitted model, not {self.init!r}."
+            ) from None
+        if centers.shape != (self._k, n_features):
+            raise InputError(
+                f"init has shape {centers.shape}, but {self._k} clusters of this data need "
+                f"shape {(self._k, n_features)}."
+            )
+        if not all_within(centers, LARGEST_VALUE):
+            raise InputError(f"init holds NaN, infinity or a value beyond {LARGEST_VALUE:g}.")
+        return centers
+
+    def _expose(self, fitted: Fitted) -> None:
+        result = fitted.result
+        self.cluster_centers_ = np.array(self._reported_centers(fitted))
+        self.inertia_, self.cluster_sizes_ = float(result.objective), np.array(result.sizes)
+        self.n_iter_, self.history_ = result.n_iter, np.array(result.history)
+        self.stop_reason_, self.converged_ = result.stop_reason, result.stop_reason != "max-iter"
+        self.__dict__.pop("merged_labels_", None)
+        if (groups := fitted.groups) is not None:
+            self.merged_labels_ = np.array(groups)
+            self.cluster_centers_ = merging.means(self.cluster_centers_, result.sizes, groups)
+            self.cluster_sizes_ = np.bincount(groups, result.sizes).astype(np.int64)
+
+    def _reported_centers(self, fitted: Fitted) -> np.ndarray:
+        """The result's centres in the original units."""
+        return fitted.preparation.backward(fitted.result.centers)
+
+    def _parts(self) -> Codebook:
+        """The centres that rows are given to: for a merged model, those before the merge."""
+        fitted = self._fitted
+        return self._book() if fitted.groups is None else Codebook(fitted.result.centers)
+
+    def _book(self) -> Codebook:
+        """The centres in the blocks' coordinates, following any edit of `cluster_centers_`."""
+        preparation, centers = self._fitted.preparation, self._fitted.result.centers
+        if not np.array_equal(self._reported_centers(self._fitted), self.cluster_centers_):
+            centers = preparation.forward(self.cluster_centers_)
+        return Codebook(centers)
+
+    def _after_fit(self, data: Dataset, blocks: SourceBlocks) -> None:
+        self._label(data, blocks)
+        self._warn()
+
+    def _label(self, data: Dataset, blocks: SourceBlocks) -> None:
+        compute = blocks.collect if data.in_memory else blocks.map
+        self.labels_ = data.wrap(compute(*self._labelling(), like=SKIPPED), "labels")
+
+    def _warn(self) -> None:
+        if empty := int((self.cluster_sizes_ == 0).sum()):
+            cause = (
+                "the data has too few distinct rows" if self.converged_ else "max_iter was reached"
+            )
+            message = f"{empty} of {len(self.cluster_sizes_)} clusters are empty: {cause}."
+            warnings.warn(message, ConvergenceWarning, stacklevel=5)
+
+    @property
+    def _k(self) -> int:
+        """The clusters to fit, whatever the parameter is called."""
+        return self.n_clusters
+
+    @property
+    def _n_features_out(self) -> int:
+        return len(self.cluster_centers_)
+
+    def __sklearn_clone__(self) -> Self:
+        twin = super().__sklearn_clone__()
+        if hasattr(self.init, "cluster_centers_"):
+            twin.init = self.init  # a clone of the model would have no centres
+        return twin

@@ -1,0 +1,138 @@
+"""What a fit leaves behind, and estimators as plain values."""
+
+from copy import copy
+from dataclasses import dataclass, replace
+from inspect import signature
+from typing import Any
+
+import numpy as np
+
+from dkmeans.engine.preparation import Preparation
+from dkmeans.errors import InputError
+from dkmeans.readers.schema import Schema
+from dkmeans.storage import records
+from dkmeans.storage.records import Plain, from_plain, to_plain
+
+# Stored names never change, wherever the classes go. Only these classes are ever loaded.
+METHODS = {
+    "kmeans": "dkmeans.KMeans",
+    "minibatch": "dkmeans.MiniBatchKMeans",
+    "kmedians": "dkmeans.KMedians",
+    "kmedoids": "dkmeans.KMedoids",
+    "gmm": "dkmeans.GaussianMixture",
+    "pca": "dkmeans.preprocessing.PCA",
+    "ica": "dkmeans.preprocessing.ICA",
+    "outliers": "dkmeans.preprocessing.OutlierFilter",
+}
+_WITHOUT_EFFECT = ("checkpoint", "memory_limit", "verbose")
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """All that a fit leaves behind, apart from per-row output. A saved model holds the same."""
+
+    schema: Schema
+    preparation: Preparation
+    result: Any  # the estimator's `_result_type`
+    seed: int
+    n_rows: int  # including the skipped
+    n_skipped: int
+    n_passes: int
+    steps: tuple[Any, ...] = ()  # fitted preprocessing steps; `schema` describes their output
+    groups: np.ndarray | None = None  # (k,) int32: the cluster that each centre was merged into
+
+    @property
+    def input_schema(self) -> Schema:
+        """The features before any steps."""
+        return self.steps[0]._fitted.schema if self.steps else self.schema
+
+    @classmethod
+    def of(cls, plain: Plain, result_type: type, other: records.Hook) -> "Fitted":
+        """The record of these plain values. `other` gives its steps."""
+        fitted = from_plain(cls, {**plain, "result": None}, other)
+        return replace(fitted, result=from_plain(result_type, plain["result"], other))
+
+
+def describe(model: Any) -> dict[str, Plain]:
+    """All of a model that is saved: its method, its parameters, and its fit if it has one."""
+    method, kind = _method_of(model)
+    fitted = vars(model).get("_fitted")
+    parameters = _parameters(model, kind)
+    if "checkpoint" in parameters:
+        parameters["checkpoint"] = None  # it belongs to one job, and its URL may hold a password
+    if fitted and _is_generator(parameters.get("random_state")):
+        parameters["random_state"] = fitted.seed
+    described = {"method": method, "parameters": parameters, "fit": fitted}
+    if fitted and hasattr(model, "cluster_centers_"):
+        unedited: Any = copy(model)
+        unedited._expose(fitted)
+        if not np.array_equal(model.cluster_centers_, unedited.cluster_centers_):
+            described["centers"] = np.asarray(model.cluster_centers_, np.float64)
+    return to_plain(described, _describe_other)
+
+
+def identity(model: Any) -> dict[str, Any]:
+    """The method and the parameters that affect the result, as JSON. Arrays appear as digests."""
+    method, kind = _method_of(model)
+    parameters = _parameters(model, kind).items()
+    return {"method": method} | {k: _outline(v) for k, v in parameters if k not in _WITHOUT_EFFECT}
+
+
+def differences(stored: dict[str, Any], model: Any) -> list[str]:
+    """Where a stored identity is not this model's. Parameters newer than it had their defaults."""
+    current, declared = identity(model), signature(_method_of(model)[1]).parameters
+    if stored.get("method") != current["method"]:
+        return ["method"]
+    before = {name: _outline(declared[name].default) for name in current.keys() - stored.keys()}
+    before |= stored
+    return [name for name in before if name not in current or before[name] != current[name]]
+
+
+def digest(model: Any) -> str:
+    """A checksum of what a fitted model computes. The passes that it took are left out."""
+    fitted = replace(model._fitted, n_passes=0)
+    return records.digest([identity(model), to_plain(fitted, _outline)])
+
+
+def _method_of(model: Any) -> tuple[str, type]:
+    """The nearest of the model's classes that dkmeans knows, and its stored name."""
+    names = {path: method for method, path in METHODS.items()}
+    for kind in type(model).__mro__:
+        if method := names.get(f"{kind.__module__}.{kind.__qualname__}"):
+            return method, kind
+    raise InputError(
+        f"A {type(model).__name__} cannot be stored in a model or a checkpoint. "
+        "Use numbers, text, arrays and dkmeans estimators as parameters."
+    )
+
+
+def _parameters(model: Any, kind: type) -> dict[str, Any]:
+    parameters = {name: getattr(model, name) for name in signature(kind).parameters}
+    # Its centres are all that counts of a starting model, which may have its own, and so on.
+    init = getattr(parameters.get("init"), "cluster_centers_", parameters.get("init"))
+    if isinstance(init, list | tuple) or hasattr(init, "__array__"):
+        parameters["init"] = init if isinstance(init, str) else np.array(init, np.float64)
+    return parameters
+
+
+def _describe_other(value: Any) -> Plain:
+    return None if _is_generator(value) else describe(value)
+
+
+def _outline(value: Any) -> Any:
+    """A parameter's value as a little JSON."""
+    if isinstance(value, np.generic):
+        return value.item()
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if isinstance(value, list | tuple):
+        return [_outline(item) for item in value]
+    if _is_generator(value):
+        return "a random generator"
+    if isinstance(value, np.ndarray):
+        return {"array": records.digest(value)}
+    return identity(value) | ({"fit": digest(value)} if "_fitted" in vars(value) else {})
+
+
+def _is_generator(value: Any) -> bool:
+    return isinstance(value, np.random.RandomState | np.random.Generator)

@@ -1,0 +1,225 @@
+"""What all estimators share: opening data, the survey, per-row output, checkpoints, saving."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_is_fitted
+
+from dkmeans.algorithms.shared.problem import Problem, pose
+from dkmeans.algorithms.shared.survey import Survey, preview_rows
+from dkmeans.engine.budget import Needs, resolve_limit
+from dkmeans.engine.preparation import Preparation, Unchecked
+from dkmeans.engine.reading import SourceBlocks
+from dkmeans.estimators.shared.access import blocks_of, narrated, weights_of
+from dkmeans.estimators.shared.describing import Fitted
+from dkmeans.estimators.shared.parameters import check_choice, check_flag, check_whole, draw_seed
+from dkmeans.estimators.shared.resuming import tracking
+from dkmeans.estimators.shared.saving import save
+from dkmeans.estimators.shared.steps import apply_steps, fit_steps
+from dkmeans.readers.dataset.base import Dataset
+from dkmeans.readers.schema import Schema
+from dkmeans.storage.records import Format, to_plain
+
+PICKLE = Format("dkmeans-pickle", 2)
+
+
+@dataclass(frozen=True)
+class _Seed:
+    value: int
+
+
+class Estimator(BaseEstimator, ABC):
+    """Fits on row blocks. A subclass says what it needs, solves, and exposes the result."""
+
+    _result_type: ClassVar[type]
+    _fitted: Fitted
+    _survey: Survey  # not saved with the model, as it holds rows of the data
+
+    # A subclass that lacks one of these parameters gets this behaviour.
+    standardize: bool = False
+    checkpoint: Any = None
+    random_state: Any = 0
+    verbose: int = 0
+    missing: str
+    memory_limit: int | str
+
+    @abstractmethod
+    def _needs(self, n_rows: int, n_features: int) -> Needs:
+        """The memory that `_solve` takes. Also the place to refuse a shape before any read."""
+
+    @abstractmethod
+    def _solve(self, problem: Problem) -> Any:
+        """Run the algorithm. Returns a `_result_type`, a record as the tracker describes them."""
+
+    @abstractmethod
+    def _expose(self, fitted: Fitted) -> None:
+        """Set the public attributes that follow from the result."""
+
+    def _check_parameters(self) -> None:
+        check_choice("missing", self.missing, ("error", "skip"))
+        check_flag("standardize", self.standardize)
+        check_whole(
+            "verbose", int(self.verbose) if self.verbose in (True, False) else self.verbose, 0
+        )
+
+    def _preparation(self) -> Preparation:
+        """How rows are prepared, apart from standardising."""
+        return Preparation(skip_missing=self.missing == "skip")
+
+    def _sample_rows(self, n_rows: int, n_features: int) -> int:  # noqa: ARG002
+        """How many random rows the survey should set aside for `Problem.take_sample`."""
+        return 0
+
+    def _takes_products(self, n_features: int) -> bool:  # noqa: ARG002
+        """Whether the survey should take `Survey.products`."""
+        return False
+
+    def _standardizes(self, steps: Sequence[Any]) -> bool:
+        """Components are not standardised: the features that they come from are."""
+        return self.standardize and not any(step._projects for step in steps)
+
+    def _known_schema(self) -> Schema | None:
+        """The features that the data to fit must have, if they are settled already."""
+        return None
+
+    def _after_fit(self, data: Dataset, blocks: SourceBlocks) -> None:
+        """Use the blocks once more, while they are still cached."""
+
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:  # noqa: ARG002
+        """Fit to the data.
+
+        Parameters
+        ----------
+        X : array, dataframe, xarray object, path, URL, glob, or the result of `open_data`
+        y : ignored
+        sample_weight : array, path or column name, optional
+            One weight for each row, none negative.
+        """
+        return self._fit(X, sample_weight)
+
+    def _fit(
+        self,
+        X: Any,
+        sample_weight: Any,
+        steps: Sequence[Any] = (),
+        solve: Callable[[Problem], Any] | None = None,
+    ) -> Self:
+        """`fit` after preprocessing `steps`, which become part of the model."""
+        self._check_parameters()
+        limit, seed = resolve_limit(self.memory_limit), draw_seed(self.random_state)
+        data, steps = fit_steps(self, steps, X, sample_weight, limit)
+        weights = weights_of(data, sample_weight)
+        n_rows, d = map(int, data.rows.shape)
+        needs = self._needs(n_rows, d)
+        needs = replace(needs, driver=needs.driver + 16 * d * min(n_rows, preview_rows(d)))
+        wanted = replace(self._preparation(), skip_missing=self._skips(steps))
+        standardize = self._standardizes(steps)
+        first = Preparation(wanted.skip_missing) if standardize else wanted
+        with (
+            narrated(self.verbose),
+            blocks_of(data, weights, preparation=first, needs=needs, memory_limit=limit) as blocks,
+            tracking(self, data, weights, blocks) as tracker,
+        ):
+            seed = tracker.once("seed", _Seed, lambda: _Seed(seed)).value
+            problem = pose(
+                blocks,
+                wanted,
+                standardize=standardize,
+                seed=seed,
+                tracker=tracker,
+                sample_rows=self._sample_rows(n_rows, d),
+                products=self._takes_products(d),
+            )
+            result = (solve or self._solve)(problem)
+            skipped = n_rows - problem.survey.n_rows
+            self._survey = problem.survey
+            counts = n_rows, skipped, blocks.passes + sum(step.n_passes_ for step in steps)
+            self._adopt(Fitted(data.schema, problem.preparation, result, seed, *counts, steps))
+            self._after_fit(data, blocks)
+        self.__dict__["_resumed"] |= any(vars(step).get("_resumed") for step in steps)
+        return self
+
+    def save(self, path: Any, *, overwrite: bool = False, storage_options: Any = None) -> None:
+        """Store the model as a Zarr group at a path or URL, for `dkmeans.load`."""
+        check_is_fitted(self)
+        save(self, path, overwrite=overwrite, storage_options=storage_options)
+
+    def _adopt(self, fitted: Fitted) -> None:
+        """Become the fitted model that the record describes."""
+        self._fitted = fitted
+        schema = fitted.input_schema
+        self.n_features_in_, self.n_passes_ = schema.n_features, fitted.n_passes
+        self.n_skipped_ = fitted.n_skipped
+        self.__dict__.pop("feature_names_in_", None)
+        if schema.names is not None:
+            self.feature_names_in_ = np.array(schema.names, dtype=object)
+        self._expose(fitted)
+
+    def _matching(self, X: Any, *per_row: Any, limit: int | None = None) -> Dataset:
+        """Data with the fitted features: the output of the model's steps, if it has any."""
+        return apply_steps(self, X, per_row, limit or resolve_limit(self.memory_limit))
+
+    def _skips(self, steps: Sequence[Any]) -> bool:
+        """Steps deal with missing values themselves, and leave gaps for the rows that they drop."""
+        return self.missing == "skip" or bool(steps)
+
+    def _use_preparation(self) -> Preparation:
+        return replace(self._fitted.preparation, skip_missing=self._skips(self._fitted.steps))
+
+    def _reopen(self, X: Any, needs: Needs, sample_weight: Any = None) -> tuple[Dataset, Any]:
+        """Data with the fitted features, and a context that gives its blocks, prepared alike."""
+        limit = resolve_limit(self.memory_limit)
+        data = self._matching(X, sample_weight, limit=limit)
+        return data, blocks_of(
+            data,
+            weights_of(data, sample_weight),
+            preparation=Unchecked() if needs.checks_values else self._use_preparation(),
+            needs=replace(needs, passes_again=False),
+            memory_limit=limit,
+        )
+
+    def _per_row(
+        self, X: Any, name: str, needs: Needs, step: Callable[..., Any], *args: Any, like: Any
+    ) -> Any:
+        """`step(block, *args)` for every row, in the input's form. `like` is a skipped row's."""
+        needs = replace(needs, scratch_row=needs.scratch_row + 2 * like.nbytes)
+        data, opened = self._reopen(X, needs)
+        with opened as blocks:
+            compute = blocks.collect if data.in_memory else blocks.map
+            return data.wrap(compute(step, *args, like=like), name)
+
+    def _total(
+        self, X: Any, sample_weight: Any, needs: Needs, step: Callable[..., Any], *args: Any
+    ) -> Any:
+        """The sum of `step(block, *args)` over the data."""
+        with self._reopen(X, needs, sample_weight)[1] as blocks:
+            return blocks.fold(step, *args)
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return "_fitted" in vars(self)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = self.missing == "skip"
+        return tags
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Lazy labels would carry their source along, and its credentials.
+        state = dict(super().__getstate__())
+        state.pop("_survey", None)
+        if hasattr(state.get("labels_"), "dask") or getattr(state.get("labels_"), "chunks", None):
+            del state["labels_"]
+        if "_fitted" in state:  # as plain values, so that a pickle names public classes only
+            state["_fitted"] = PICKLE.stamp | to_plain(self._fitted, lambda step: step)
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if isinstance(fit := state.get("_fitted"), dict):  # version 1 holds the record itself
+            PICKLE.check(fit, "The pickle")
+            fit = {name: value for name, value in fit.items() if name not in PICKLE.stamp}
+            state = state | {"_fitted": Fitted.of(fit, self._result_type, lambda step: step)}
+        super().__setstate__(state)

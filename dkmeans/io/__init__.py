@@ -1,1 +1,0 @@
-"""Sources to rows; labels, models and checkpoints to storage."""

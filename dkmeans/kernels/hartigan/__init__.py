@@ -1,0 +1,1 @@
+"""Hartigan's moves, and the bounds that rule most of them out."""

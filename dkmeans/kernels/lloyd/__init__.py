@@ -1,0 +1,1 @@
+"""Bounds that spare Lloyd's iterations most of their searches."""

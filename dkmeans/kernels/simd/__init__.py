@@ -1,0 +1,1 @@
+"""Explicit vectors, and the few tools built right on them."""

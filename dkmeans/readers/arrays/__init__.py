@@ -1,0 +1,1 @@
+"""Arrays of any rank, read a box at a time and flattened into rows."""

@@ -1,0 +1,1 @@
+"""Variables on named dimensions, as xarray, netCDF and Zarr groups hold them."""

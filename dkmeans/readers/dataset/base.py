@@ -1,0 +1,76 @@
+"""Opened data: its rows, what its features are called, and the way back for per-row results."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import dask.array as da
+import numpy as np
+
+from dkmeans.engine.source import Source
+from dkmeans.errors import CellError, InputError
+from dkmeans.readers.options import Options
+from dkmeans.readers.schema import Schema
+
+
+class Dataset(ABC):
+    """Data opened for clustering, as `open_data` returns it. Pass it wherever `X` is expected."""
+
+    rows: Source  # (n_rows, n_features) of a real dtype, with NaN where a value is missing
+    schema: Schema
+    description: str  # for logs and reports, so free of credentials
+    in_memory: bool  # whether per-row results are computed at once rather than lazily
+    options: Options
+    is_table: bool = False
+    working_bytes: int = 0  # for each row, while `rows` is computed from other data
+
+    @abstractmethod
+    def per_row(self, values: Any, role: str) -> Source:
+        """Line up weights or classes (an array, a path, a column's name) with the rows."""
+
+    @abstractmethod
+    def matching(self, schema: Schema) -> "Dataset":
+        """The same rows with the features of `schema`, in its order, or an InputError."""
+
+    @abstractmethod
+    def fingerprint(self) -> str | None:
+        """A digest that changes when the data does, or None if only a full read could tell."""
+
+    def excluding(self, names: Sequence[str]) -> "Dataset":  # noqa: ARG002
+        """The same rows, with these columns no longer among the features taken by default."""
+        return self
+
+    def within(self, memory_limit: int | None) -> "Dataset":
+        """The same data, staged if need be so that `rows` can be read in so many bytes."""
+        self.options = replace(self.options, memory_limit=memory_limit)
+        return self
+
+    def wrap(self, result: np.ndarray | da.Array, name: str) -> Any:  # noqa: ARG002
+        """Give a result of shape (n_rows,) or (n_rows, m) the form of the input."""
+        return result
+
+    def label_features(self, centers: np.ndarray) -> Any:
+        """Centres as an xarray object, with this data's feature names and coordinates.
+
+        Parameters
+        ----------
+        centers : array of shape (n_clusters, n_features)
+
+        Returns
+        -------
+        xarray.DataArray or xarray.Dataset
+            On "cluster" and the feature dimensions; a Dataset if several variables were joined.
+        """
+        from dkmeans.readers.cubes.coordinates import on_features
+
+        if np.shape(centers)[1:] != (self.schema.n_features,):
+            raise InputError(
+                f"centers has shape {np.shape(centers)}, but {self.description} has "
+                f"{self.schema.n_features} features. Pass a model's cluster_centers_."
+            )
+        return on_features(self.schema, np.asarray(centers))
+
+    def locate(self, error: CellError) -> str:
+        """The error's message, with its place in the source's own terms."""
+        return f"{self.description}, {error}"

@@ -1,0 +1,33 @@
+"""Arrays that the user has open already: xarray, Dask, h5py and the like, and NumPy."""
+
+from typing import Any
+
+import dask.array as da
+
+from dkmeans.readers.arrays.binary import file_behind
+from dkmeans.readers.arrays.objects import as_numbers, is_dask, library_of, with_known_chunks
+from dkmeans.readers.formats.reader import Contents, Reader
+from dkmeans.readers.options import Options
+
+
+def _open_xarray(source: Any, _: Options) -> Contents:
+    from dkmeans.readers.cubes.variables import variables_of
+
+    return Contents("cube", variables_of(source))
+
+
+def _open_held(source: Any, _: Options) -> Contents:
+    """A memmap is read from its file, so that no pages stay mapped."""
+    if (grid := file_behind(values := as_numbers(source))) is None:
+        return Contents("array", values, in_memory=True)
+    return Contents("array", grid, files=(grid.location,), in_memory=True)
+
+
+XARRAY = Reader("xarray", _open_xarray, lambda source: library_of(source) == "xarray")
+DASK_ARRAY = Reader("dask", lambda array, _: Contents("array", with_known_chunks(array)), is_dask)
+CHUNKED_ARRAY = Reader(
+    "chunked array",
+    lambda array, _: Contents("array", da.from_array(array, name=False, lock=True)),
+    lambda source: hasattr(source, "chunks") and hasattr(source, "dtype"),
+)
+ARRAY = Reader("array", _open_held, lambda _: True)

@@ -1,0 +1,136 @@
+"""Open what the user has given as a dataset. Heavy libraries load only when they are needed."""
+
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from dkmeans.errors import InputError
+from dkmeans.readers.dataset.array import ArrayDataset
+from dkmeans.readers.dataset.base import Dataset
+from dkmeans.readers.detection import read
+from dkmeans.readers.formats.reader import Contents
+from dkmeans.readers.options import Options
+from dkmeans.readers.schema import Schema
+
+
+def open_data(
+    source: Any,
+    *,
+    columns: Sequence[str | int] | str | None = None,
+    feature_dims: Sequence[str] | str | None = None,
+    nodata: Sequence[float | str] | float | str | None = None,
+    storage_options: dict[str, Any] | None = None,
+    scratch: Any = None,
+    strict_chunks: bool = False,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    header: int | str | None = None,
+) -> Dataset:
+    """Say how data is to be read. Estimators and metrics take the result in place of `X`.
+
+    Parameters
+    ----------
+    source : array, dataframe, xarray object, path, URL, glob, or a list of paths
+        Files may be Zarr, .npy, netCDF, HDF5, Parquet, CSV or TSV.
+    columns : list of str, optional
+        The table columns or dataset variables to cluster, or column numbers of a plain array.
+    feature_dims : list of str, optional
+        The dimensions of a cube that hold the features. All others are samples. The dimensions
+        of a plain array are called "dim_0", "dim_1" and so on.
+    nodata : float, str or list, optional
+        Values that mean "missing", besides those that the file declares. Words are for tables.
+    storage_options : dict, optional
+        Passed to fsspec for URLs. They are never logged or saved.
+    scratch : path or URL, optional
+        Where to stage input that is slow to read repeatedly; by default the temporary folder.
+        The workers of a cluster must see it too.
+    strict_chunks : bool, default False
+        Refuse a Zarr store with absent chunks, rather than warn.
+    delimiter, decimal, encoding : str, optional
+        How a text table is spelled, where that cannot be detected.
+    header : int or "none", optional
+        The line of a text table, counted from 1, that holds the column names.
+
+    Returns
+    -------
+    Dataset
+        The opened data. Only metadata has been read.
+    """
+    text = {"delimiter": delimiter, "decimal": decimal, "encoding": encoding, "header": header}
+    options = Options(
+        columns=_names("columns", columns),
+        feature_dims=_names("feature_dims", feature_dims),
+        nodata=nodata_marks(nodata),
+        storage_options=storage_options,
+        scratch=scratch,
+        strict_chunks=strict_chunks,
+        text={name: value for name, value in text.items() if value is not None},
+    )
+    if options.columns == ():
+        raise InputError("columns is empty. Name at least one, or leave it out.")
+    if isinstance(source, Dataset) and options != Options():
+        raise InputError("This data is open already. Give all options to the first open_data.")
+    return open_with(source, options)
+
+
+def as_dataset(
+    X: Any,
+    *,
+    schema: Schema | None = None,
+    exclude: Sequence[str] = (),
+    memory_limit: int | None = None,
+) -> Dataset:
+    """Anything that `open_data` takes or returns, with the features of `schema` if given."""
+    return open_with(X, Options(schema=schema, exclude=tuple(exclude), memory_limit=memory_limit))
+
+
+def open_with(source: Any, options: Options) -> Dataset:
+    """`open_data` and `as_dataset` in one step."""
+    data = source if isinstance(source, Dataset) else _dataset(read(source, options), options)
+    if options.exclude:
+        data = data.excluding(options.exclude)
+    if options.schema is not None:
+        data = data.matching(options.schema)
+    return data if options.memory_limit is None else data.within(options.memory_limit)
+
+
+def _dataset(found: Contents, options: Options) -> Dataset:
+    values = found.values
+    if found.kind == "table":
+        from dkmeans.readers.dataset.table import TableDataset
+
+        return TableDataset(values, options)
+    if found.kind == "array":
+        options.refuse("an array", "text")
+        named = found.dims or (options.schema and "variables" in options.schema.details)
+        if options.feature_dims is None and (len(values.shape) == 2 or not named):
+            return ArrayDataset(values, found.description, options, found.files, found.in_memory)
+    from dkmeans.readers.cubes.variables import unnamed
+    from dkmeans.readers.dataset.cube import CubeDataset
+
+    variables = unnamed(values, found.dims, found.in_memory) if found.kind == "array" else values
+    return CubeDataset(variables, found.description, options, found.files)
+
+
+def _names(option: str, given: Any) -> tuple[Any, ...] | None:
+    if given is None:
+        return None
+    names = (given,) if isinstance(given, str) or not isinstance(given, Iterable) else tuple(given)
+    if len(set(names)) < len(names):
+        twice = next(name for name in names if names.count(name) > 1)
+        raise InputError(f"{option} names {twice!r} twice. Name each only once.")
+    return names
+
+
+def nodata_marks(nodata: Any) -> tuple[Any, ...]:
+    """Numbers where they can be read as such, and otherwise words."""
+    marks = []
+    for value in () if nodata is None else np.ravel(np.array(nodata, object)):
+        for kind in int, float, str:
+            with suppress(ValueError):
+                marks.append(kind(str(value)))
+                break
+    return tuple(marks)

@@ -1,0 +1,1 @@
+"""Tables: dataframes, Parquet and delimited text."""

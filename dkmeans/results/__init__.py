@@ -1,0 +1,1 @@
+"""Writing labels, models, checkpoints and run folders."""

@@ -1,0 +1,56 @@
+"""Store Dask arrays in Zarr arrays, with exactly one writer for each chunk."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import zarr
+from dask.task_spec import DataNode, Task, TaskRef
+
+from dkmeans.engine.graphs import Graph, unique_name
+from dkmeans.engine.runner import Threads, current_runner
+from dkmeans.storage.locations import retrying
+
+Index = tuple[int, ...]
+
+
+def for_chunks(
+    values: da.Array,
+    write: Callable[[Any, Index, np.ndarray], None],
+    target: Any,
+    indices: Sequence[Index],
+    most_threads: int | None = None,
+) -> None:
+    """Run `write(target, index, chunk)` for these chunks, computing only what they need."""
+    if not indices:
+        return
+    array: Any = values
+    needed = [(array.name, *index) for index in indices]
+    graph: Graph = dict(array.__dask_optimize__(array.__dask_graph__(), needed))
+    name, shared = unique_name("write"), unique_name("target")
+    graph[shared] = DataNode(shared, target)
+    keys = [(name, *index) for index in indices]
+    for key, index, chunk in zip(keys, indices, needed, strict=True):
+        graph[key] = Task(key, retrying, write, TaskRef(shared), index, TaskRef(chunk))
+    runner = current_runner()
+    if most_threads and isinstance(runner, Threads):
+        runner.count = min(runner.count, most_threads)
+    runner.run(graph, keys, watch=keys)
+
+
+def store(
+    values: da.Array,
+    target: zarr.Array,
+    indices: Iterable[Index] | None = None,
+    most_threads: int | None = None,
+) -> None:
+    """Write these chunks of the target, by default all. Its shards, if any, count as chunks."""
+    values = values.rechunk(target.shards or target.chunks, method="tasks")
+    wanted = np.ndindex(values.numblocks) if indices is None else indices
+    for_chunks(values, _write_chunk, target, list(wanted), most_threads)
+
+
+def _write_chunk(target: zarr.Array, index: Index, values: np.ndarray) -> None:
+    # An absent chunk is then always one that has not been written yet.
+    target.with_config({"write_empty_chunks": True}).blocks[index] = values

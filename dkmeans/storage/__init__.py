@@ -1,0 +1,1 @@
+"""Paths and URLs, retries, atomic files, scratch folders and the archive format of records."""

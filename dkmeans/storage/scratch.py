@@ -1,0 +1,66 @@
+"""Temporary folders that last as long as something in this process refers to them."""
+
+import os
+import shutil
+import tempfile
+import uuid
+import weakref
+from contextlib import suppress
+from typing import Any
+
+from dask.task_spec import Task
+from dask.utils import format_bytes
+
+from dkmeans.engine.graphs import unique_name
+from dkmeans.engine.runner import current_runner
+from dkmeans.errors import InputError
+from dkmeans.storage.locations import Location, redact
+
+
+class Scratch:
+    """A new folder, removed when this object is collected or the process ends.
+
+    Readers of staged files hold it, so lazy results keep the folder alive. A pickled copy, such
+    as a worker's, only names the folder.
+    """
+
+    def __init__(self, parent: Any = None, storage_options: dict[str, Any] | None = None) -> None:
+        parent = Location.of(parent or tempfile.gettempdir(), storage_options)
+        self.location = parent / f"dkmeans-scratch-{uuid.uuid4().hex}"
+        try:
+            if parent.is_local:
+                os.makedirs(self.location.url, mode=0o700)  # it will hold the user's data
+            weakref.finalize(self, _remove, self.location, os.getpid())
+            self.location.fs.pipe_file((self.location / "mark").path, b"dkmeans")
+        except OSError as error:
+            raise InputError(
+                f"Cannot write scratch files in {parent} ({redact(str(error))}). Name another "
+                "place with scratch= (--scratch)."
+            ) from None
+
+    def check_space(self, size: int) -> None:
+        """Refuse at once what a local disk could not hold."""
+        if self.location.is_local and (free := shutil.disk_usage(self.location.url).free) < size:
+            raise InputError(
+                f"Staging the input needs {format_bytes(size)}, but {self.location} has only "
+                f"{format_bytes(free)} free. Name another place with scratch= (--scratch)."
+            )
+
+    def check_shared(self) -> None:
+        """Refuse a folder that the active cluster's workers do not see."""
+        runner = current_runner()
+        if runner.local:
+            return
+        keys = [unique_name("scratch") for _ in range(sum(w.threads for w in runner.workers()))]
+        graph = {key: Task(key, Location.exists, self.location / "mark") for key in keys}
+        if not all(runner.run(graph, keys)[0]):
+            raise InputError(
+                f"The input must be staged, but the workers cannot see {self.location}. Name a "
+                "folder or URL that they share with scratch= (--scratch)."
+            )
+
+
+def _remove(location: Location, owner: int) -> None:
+    if os.getpid() == owner:  # not in a forked child
+        with suppress(Exception):  # at exit, a remote file system may be closed already
+            location.fs.rm(location.path, recursive=True)
