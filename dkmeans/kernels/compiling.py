@@ -55,8 +55,9 @@ def _digest(module: str) -> str:
         source = (Path(__file__).parents[2] / f"{module.replace('.', '/')}.py").read_text("utf-8")
     except OSError:  # a package; or shipped without source, so never edited
         return ""
-    imported = re.findall(r"^from (dkmeans\.kernels[\w.]*) import (\w*)", source, re.MULTILINE)
-    text = source + "".join(_digest(home) or _digest(f"{home}.{name}") for home, name in imported)
+    imports = re.findall(r"^from (dkmeans\.kernels[\w.]*) import (\([^)]*|.*)", source, re.M)
+    named = ((home, name) for home, names in imports for name in re.findall(r"\w+", names))
+    text = source + "".join(_digest(home) or _digest(f"{home}.{name}") for home, name in named)
     return hashlib.blake2b(text.encode(), digest_size=4).hexdigest()
 
 

@@ -2,7 +2,7 @@
 
 from dkmeans.readers.formats import netcdf, npy, objects, tabular, zarr
 
-# The first that says yes opens an object or a file.
+# The first that says yes opens an object or a file. TEXT and ARRAY take whatever is left.
 READERS = (
     zarr.ZARR,
     npy.NPY,

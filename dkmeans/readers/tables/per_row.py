@@ -14,6 +14,7 @@ from dkmeans.readers.options import WEIGHTS, Options
 from dkmeans.readers.tables.choice import require
 from dkmeans.readers.tables.columns import quoted
 from dkmeans.readers.tables.conversion import Codes, Conversion, Numbers, class_text
+from dkmeans.readers.tables.parquet import ParquetTable
 from dkmeans.readers.tables.table import Table, find_name
 from dkmeans.storage.locations import Location, reading
 
@@ -28,7 +29,7 @@ def only_column(table: Table, files: Sequence[Location], role: str, options: Opt
     """A table's only column, or the one that is named after the role. Labels are int32."""
     names = list(table.columns)
     if role == "labels" and LABEL in names and len(files) == 1:
-        if not table.is_text:
+        if isinstance(table, ParquetTable):
             _check_version(files[0])
         labels = Numbers(table.columns[LABEL], table.spelling, np.dtype(np.int32))
         return table.convert(labels, Options(exclude=(LABEL,)))
