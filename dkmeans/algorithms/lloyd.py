@@ -5,11 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dkmeans.algorithms.shared.assignment import Totals, partial_totals
+from dkmeans.algorithms.shared.assignment import Totals, all_totals
 from dkmeans.algorithms.shared.empty_clusters import refill
 from dkmeans.algorithms.shared.problem import Clustering, Problem
 from dkmeans.algorithms.shared.stopping import StopRule, best_position
-from dkmeans.engine.blocks import pairwise
 from dkmeans.kernels.lloyd.assignment import sse_change
 from dkmeans.kernels.nearest.codebook import Codebook
 from dkmeans.kernels.shared.distance import squared_shifts
@@ -61,7 +60,7 @@ def lloyd(
     def advance(state: Runs) -> Runs:
         runs = list(state.runs)
         books = [(i, Codebook(run.centers)) for i, run in enumerate(runs) if not run.result]
-        found = problem.blocks.fold(partial_totals, books, merge=pairwise)
+        found = all_totals(problem.blocks, books)
         for (i, book), totals in zip(books, found, strict=True):
             if frozen:
                 totals += frozen.under(book.centers)

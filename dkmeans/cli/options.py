@@ -73,10 +73,12 @@ MODEL = _group(
     ("tol", FLOAT, "X", "Stop at this relative change; 0 runs until no label changes."),
     ("criterion", STRING, "NAME", "What --tol bounds: shift (of the centres), sse or auto."),
     ("effort", FLOAT, "X", "How long to search for a better optimum: 1 by default, 0 not at all."),
+    ("assignment", STRING, "HOW", "exact (default), or approximate: label rows through an index "
+        "over the centres, and report its recall."),
     ("metric", STRING, "NAME", "euclidean (default) or cosine; for kmedoids also manhattan."),
     ("standardize", BOOL, None, "Scale features to unit variance. Centres keep their units."),
     ("missing", Choice(["error", "skip"]), None, "Refuse rows with a missing value, or label them -1."),
-    ("working_set", STRING, "SIZE", "The most that auto holds as its sample, or as its band."),
+    ("working_set", STRING, "SIZE", "The most that auto holds as its sample, band or training rows."),
     ("batch_size", INT, "N", "Rows in a batch of minibatch."),
     ("covariance_type", STRING, "NAME", "For gmm: full (default), diag or spherical."),
     ("reg_covar", FLOAT, "X", "For gmm: added to each variance."),

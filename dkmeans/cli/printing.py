@@ -10,6 +10,7 @@ from dkmeans.cli.logs import printable
 
 _SCORES = {
     "sse": "SSE",
+    "recall": "Recall of the labels",
     "explained_variance": "Explained variance",
     "silhouette": "Silhouette",
     "centroid_silhouette": "Centre-based silhouette",

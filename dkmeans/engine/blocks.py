@@ -2,7 +2,7 @@
 
 import operator
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial, reduce
 from typing import Any, TypeVar
 
@@ -15,6 +15,7 @@ from dkmeans.engine.pieces import cut
 from dkmeans.engine.preparation import Preparation
 from dkmeans.engine.runner import Threads
 from dkmeans.engine.stage import Stage
+from dkmeans.events import TasksDone, emit
 
 T = TypeVar("T")
 Merge = Callable[[Any, Any], Any]
@@ -50,6 +51,10 @@ class Blocks(ABC):
     def only_block(self) -> Block | None:
         """On threads: the block, if there is just one and it is in memory."""
 
+    def need(self, needs: Needs) -> None:
+        """From now on, plan for these needs. Raises an InputError if they do not fit."""
+        self.needs = needs
+
     def run(
         self, stage: Stage, fetch: list[Any], hold: list[Any], watch: list[Any]
     ) -> tuple[list[Any], list[Any]]:
@@ -68,12 +73,30 @@ class Blocks(ABC):
         only: Iterable[int] | None = None,
     ) -> T:
         """`step(block, *args)` for all blocks (or `only` some), merged pairwise in block order."""
+        if self.runner.local and self.needs.result_row and only is None:
+            return reduce(merge, _one_by_one(self.in_groups(step, *args, count=len(self.spans))))
         self.passes += only is None
         if self.runner.local and (block := self.only_block()) is not None:
             return step(block, *args)  # one call needs no scheduler
         stage = self.bundled_stage() if only is None else self.stage(only)
         keys = stage.each(step, args, partial(reduce, merge))
         return self.run(stage, [merge_tree(stage.graph, keys, merge)], [], keys)[0][0]
+
+    def in_groups(self, step: Callable[..., T], *args: Any, count: int) -> Iterator[list[T]]:
+        """`step(block, *args)` for all blocks in order, fetched in about `count` groups."""
+        self.passes += 1
+        threads, total = sum(worker.threads for worker in self.runner.workers()), len(self.spans)
+        length = max(1, total // count)
+        length += -length % threads if threads <= 8 * length else 0  # none idle, unless too many
+        for start in range(0, total, length):
+            stage = self.stage(range(start, min(start + length, total)))
+            yield self.run(stage, stage.each(step, args), [], [])[0]
+            emit(TasksDone(min(start + length, total), total))
+
+    @property
+    def local_threads(self) -> int:
+        """How many threads this process may work with."""
+        return Threads().count
 
     def select(
         self,
@@ -144,6 +167,13 @@ class HeldBlocks(Blocks):
 
     def release(self) -> None:
         self._nodes = []
+
+
+def _one_by_one(groups: Iterator[list[T]]) -> Iterator[T]:
+    """Without holding on to any that has been passed."""
+    for group in groups:
+        while group:
+            yield group.pop(0)
 
 
 def _together(merge: Merge, a: tuple[Block, T], b: tuple[Block, T]) -> tuple[Block, T]:

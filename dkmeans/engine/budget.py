@@ -31,6 +31,9 @@ class Needs:
     """What an algorithm's block functions take, in bytes, besides the rows themselves."""
 
     result: int = 0  # one block's result
+    # If given, a block's result is at most so much for each of its rows, and threads merge the
+    # results as they come, in place of a tree.
+    result_row: int = 0
     scratch_row: int = 40  # for each row, while a block function runs
     memo_row: int = 0  # for each row, between passes
     memo_block: int = 0  # for each block, between passes
@@ -183,7 +186,11 @@ class Budget:
         unmerged = min(n_blocks, (FAN_IN - 1) * ceil(log(max(n_blocks, 2), FAN_IN))) + 1
         kept = needs.held + needs.carried + needs.driver
         room = self._limit - kept if worker.memory is None else worker.memory
-        return room - min(threads, n_blocks) * (task + needs.result) - unmerged * needs.result
+        result = (
+            min(needs.result, block_rows * needs.result_row) if needs.result_row else needs.result
+        )
+        unmerged = min(unmerged, 2) if needs.result_row and self._local else unmerged
+        return room - min(threads, n_blocks) * (task + result) - unmerged * needs.result
 
     def _too_small(self, block_rows: int, needed: int) -> str:
         advice = ["raise the limit"]

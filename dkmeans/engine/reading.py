@@ -45,6 +45,11 @@ class SourceBlocks(Blocks):
         self._budget = Budget(rows, preparation, self.needs, limit, self.runner)
         self._plan_for(self.spans if not self.runner.local else [])
 
+    def need(self, needs: Needs) -> None:
+        # Row by row, a source that is computed from another may take more than the algorithm says.
+        self.needs = replace(needs, scratch_row=max(needs.scratch_row, self.needs.scratch_row))
+        self.prepared(self._preparation)
+
     @property
     def rereads(self) -> bool:
         """Whether every pass goes back to the source for some blocks."""

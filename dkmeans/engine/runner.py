@@ -64,11 +64,15 @@ def current_runner() -> Runner:
     return Threads()
 
 
-def run_each(function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
-    """`function(item)` for each item, in order, on this process's threads."""
+def run_each(
+    function: Callable[[Any], T], items: Iterable[Any], threads: int = MOST_THREADS
+) -> list[T]:
+    """`function(item)` for each item, in order, on at most so many of this process's threads."""
+    if threads == 1:
+        return list(map(function, items))
     name = unique_name("item")
     graph: Graph = {
         (name, i): Task((name, i), function, DataNode(None, item)) for i, item in enumerate(items)
     }
     keys = list(graph)
-    return Threads(min(Threads().count, MOST_THREADS)).run(graph, keys, watch=keys)[0]
+    return Threads(min(Threads().count, threads)).run(graph, keys, watch=keys)[0]

@@ -1,16 +1,29 @@
 """The `KMeans` estimator."""
 
+import logging
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
 
+import numpy as np
+
 from dkmeans.algorithms.auto.solver import Auto, Sizes, searched_starts
 from dkmeans.algorithms.hartigan.sweeps import hartigan, hartigan_needs
+from dkmeans.algorithms.large_k import index
+from dkmeans.algorithms.large_k import solver as large_k
 from dkmeans.algorithms.lloyd import best_of, lloyd
+from dkmeans.algorithms.shared.assignment import assignment_needs, one_sum_at_a_time
 from dkmeans.algorithms.shared.problem import Clustering, Problem
 from dkmeans.algorithms.shared.stopping import StopRule
+from dkmeans.algorithms.shared.survey import with_preview
 from dkmeans.engine.budget import Needs, parse_size
 from dkmeans.estimators.shared.clusterer import Clusterer
+from dkmeans.estimators.shared.describing import Fitted
 from dkmeans.estimators.shared.parameters import check_choice, check_number
+from dkmeans.kernels.nearest.codebook import Codebook
+
+_log = logging.getLogger("dkmeans")
 
 
 class KMeans(Clusterer):
@@ -39,6 +52,9 @@ class KMeans(Clusterer):
         "lloyd"), or the relative fall of SSE (the default otherwise).
     effort : float, default 1
         How much work "auto" spends searching for a better optimum. 0 is no search.
+    assignment : {"exact", "approximate"}, default "exact"
+        "approximate" labels rows through an index over the centres, which pays from several
+        thousand clusters. `inertia_` and `cluster_sizes_` then describe those labels.
     metric : {"euclidean", "cosine"}, default "euclidean"
         Under "cosine", rows and centres are scaled to unit length (spherical k-means).
     standardize : bool, default False
@@ -49,7 +65,7 @@ class KMeans(Clusterer):
         What dkmeans may add to this process, in bytes or as "2GB"; "auto" is half of what is free.
         On a cluster the workers' own limits apply. It never changes the result.
     working_set : int or str, default "256MiB"
-        The most that "auto" holds as its sample, or as its band.
+        The most that "auto" holds as its sample, its band, or its training rows.
     checkpoint : path or URL, optional
         Where to save progress, and resume from.
     random_state : int, RandomState or Generator, optional
@@ -70,10 +86,14 @@ class KMeans(Clusterer):
     stop_reason_ : {"fixed-point", "tol", "max-iter"}
     history_ : array
         The SSE over all rows at the start and after each iteration.
+    recall_ : float
+        Only under `assignment="approximate"`: the share of about 10,000 random rows that got their
+        nearest centre.
     n_features_in_, feature_names_in_
     """
 
     __module__ = "dkmeans"  # as pickles name it
+    _result_type = Clustering | index.Indexed
 
     def __init__(
         self,
@@ -88,6 +108,7 @@ class KMeans(Clusterer):
         tol: float = 1e-4,
         criterion: Literal["auto", "shift", "sse"] = "auto",
         effort: float = 1,
+        assignment: Literal["exact", "approximate"] = "exact",
         metric: Literal["euclidean", "cosine"] = "euclidean",
         standardize: bool = False,
         missing: Literal["error", "skip"] = "error",
@@ -107,6 +128,7 @@ class KMeans(Clusterer):
         self.tol = tol
         self.criterion = criterion
         self.effort = effort
+        self.assignment = assignment
         self.metric = metric
         self.standardize = standardize
         self.missing = missing
@@ -120,6 +142,7 @@ class KMeans(Clusterer):
         super()._check_parameters()
         check_choice("algorithm", self.algorithm, ("auto", "lloyd", "hartigan"))
         check_choice("criterion", self.criterion, ("auto", "shift", "sse"))
+        check_choice("assignment", self.assignment, ("exact", "approximate"))
         check_number("effort", self.effort)
         parse_size(self.working_set, "working_set")
 
@@ -127,33 +150,119 @@ class KMeans(Clusterer):
         working_set = parse_size(self.working_set, "working_set")
         return Sizes.of(n_rows, n_features, self.n_clusters, working_set)
 
+    def _large_k(self, n_rows: int, n_features: int) -> large_k.LargeK | None:
+        """The path for many clusters, if the shape calls for it. It has a seeding of its own."""
+        by_default = (
+            self.algorithm == "auto" and isinstance(self.init, str) and self.init == "k-means||"
+        )
+        if not (by_default and large_k.suits(n_rows, n_features, self._k)):
+            return None
+        working_set = parse_size(self.working_set, "working_set")
+        return large_k.LargeK(self._k, self.n_init, self.effort, working_set)
+
     def _sample_rows(self, n_rows: int, n_features: int) -> int:
-        return self._sizes(n_rows, n_features).sample if self.algorithm == "auto" else 0
+        sampled = self.algorithm == "auto" and not self._large_k(n_rows, n_features)
+        return self._sizes(n_rows, n_features).sample if sampled else 0
 
     def _needs(self, n_rows: int, n_features: int) -> Needs:
         needs = super()._needs(n_rows, n_features)
+        if method := self._large_k(n_rows, n_features):
+            return method.needs(n_rows, n_features)
         if self.algorithm == "auto":
             return self._sizes(n_rows, n_features).added_to(needs, n_rows)
+        n_runs = self.n_init if isinstance(self.init, str) else 1
         if self.algorithm == "hartigan":
-            n_runs = self.n_init if isinstance(self.init, str) else 1
             return hartigan_needs(needs, n_rows, n_features, self.n_clusters, n_runs)
-        return needs
+        if isinstance(self.init, str) and self.init in ("random-partition", "hartigan-wong"):
+            return needs  # their blocks return all sums
+        return one_sum_at_a_time(needs, self._k, n_features, n_runs)
 
     def _solve(self, problem: Problem) -> Clustering:
+        self._check_enough(problem.survey.n_rows, "rows without a missing value")
         criterion = self.criterion
         if criterion == "auto":
             criterion = "shift" if self.algorithm == "lloyd" else "sse"
         stop = StopRule(self.max_iter, self.tol, criterion, problem.variance)
+        if method := self._large_k(problem.blocks.n_rows, problem.blocks.n_features):
+            return self._train(problem, stop, method)
         if self.algorithm == "auto":
-            return self._auto(problem, stop)
-        method = hartigan if self.algorithm == "hartigan" else lloyd
-        return best_of(method(problem, self._starts(problem), stop))
+            return self._as_assigned(problem, self._auto(problem, stop))
+        iterate = hartigan if self.algorithm == "hartigan" else lloyd
+        return self._as_assigned(problem, best_of(iterate(problem, self._starts(problem), stop)))
 
     def _auto(self, problem: Problem, stop: StopRule) -> Clustering:
-        self._check_enough(problem.survey.n_rows, "rows without a missing value")
         sizes = self._sizes(problem.blocks.n_rows, problem.blocks.n_features)
         starts, k, effort = self._starts, self._k, self.effort
         if not isinstance(self.init, str):  # given centres are a seeding, with the search off
             return Auto(problem, starts, starts, k, stop, 0, sizes).solve()
         searched = partial(searched_starts, starts, k, effort, sizes.coreset)
         return Auto(problem, starts, searched, k, stop, effort, sizes).solve()
+
+    def _train(self, problem: Problem, stop: StopRule, method: large_k.LargeK) -> Clustering:
+        blocks, tracker = problem.blocks, problem.tracker
+        shape, trained = (blocks.n_rows, blocks.n_features), large_k.Trained()
+        if not tracker.has_finished("search"):  # as in a checkpoint of version 0.2.0
+            trained = tracker.once("train", large_k.Trained, partial(method.train, problem))
+        if (centers := trained.centers) is None:
+            _log.info("Searching a sample of the rows at full precision, which takes longer.")
+            sizes = self._sizes(*shape)
+            blocks.need(with_preview(sizes.added_to(super()._needs(*shape), shape[0]), *shape))
+            found = self._auto(replace(problem, sample_rows=sizes.sample), stop)
+        elif trained.rough or stop.tol < large_k.TOLERANCE or stop.criterion == "shift":
+            needs = one_sum_at_a_time(assignment_needs(*centers.shape), *centers.shape)
+            blocks.need(with_preview(needs, *shape))
+            [found] = lloyd(problem, [centers], stop)
+        else:
+            exact = partial(large_k.measure, problem, centers, stop.max_iter)
+            return self._indexed(
+                problem, centers, partial(tracker.once, "measure", Clustering, exact)
+            )
+        return self._as_assigned(problem, found)
+
+    def _as_assigned(self, problem: Problem, found: Clustering) -> Clustering:
+        """The result, with the figures of the labels that rows will get."""
+        result = self._indexed(problem, found.centers, lambda: found)
+        if isinstance(result, index.Indexed) and result.layout:
+            course = {name: vars(found)[name] for name in ("history", "n_iter", "stop_reason")}
+            return replace(result, **course)
+        return result
+
+    def _indexed(
+        self, problem: Problem, centers: np.ndarray, exact: Callable[[], Clustering]
+    ) -> Clustering:
+        """What an index gives, if one is wanted and worthwhile; else the exact result."""
+        if self.assignment == "exact":
+            return exact()
+
+        def measure() -> index.Indexed:
+            book = Codebook(centers)
+            if layout := index.layout_for(problem, book):
+                return index.measure(problem, book, layout)
+            _log.info("An index over these centres would not pay, so the labels are exact.")
+            return index.Indexed(**vars(exact()), layout=None, recall=1.0)
+
+        return problem.tracker.once("index", index.Indexed, measure)
+
+    def _index(self) -> index.Index | None:
+        """The fit's index, unless it is no longer wanted or `cluster_centers_` has been edited."""
+        result = self._fitted.result
+        if self.assignment == "exact" or not isinstance(result, index.Indexed) or not result.layout:
+            return None
+        book = self._parts()
+        return (
+            index.Index(book, result.layout)
+            if np.array_equal(book.centers, result.centers)
+            else None
+        )
+
+    def _assigning(self) -> tuple[Any, ...]:
+        return (index.indexed_labels, found) if (found := self._index()) else super()._assigning()
+
+    def _scoring(self) -> tuple[Any, ...]:
+        return (index.indexed_sse, found) if (found := self._index()) else super()._scoring()
+
+    def _expose(self, fitted: Fitted) -> None:
+        super()._expose(fitted)
+        self.__dict__.pop("recall_", None)
+        if isinstance(fitted.result, index.Indexed):
+            self.recall_ = fitted.result.recall

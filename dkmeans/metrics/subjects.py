@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from dkmeans.algorithms.scoring import judging
 from dkmeans.algorithms.scoring.spread import Labelling, gather_clusters, given_labels
-from dkmeans.algorithms.shared.assignment import nearest_labels
+from dkmeans.algorithms.shared.assignment import nearest_labels, one_sum_at_a_time
 from dkmeans.engine.blocks import Blocks
 from dkmeans.engine.budget import Needs, resolve_limit
 from dkmeans.engine.preparation import LARGEST_VALUE, Preparation
@@ -61,6 +61,7 @@ class Subject:
             operations=self.n_clusters,
             passes_again=again,
         )
+        needs = one_sum_at_a_time(needs, self.n_clusters, self.data.schema.n_features)
         sources, limit = (self.data, self.weights, self.labels), self.memory_limit
         with blocks_of(
             *sources, preparation=self.preparation, needs=needs, memory_limit=limit

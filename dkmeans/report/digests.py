@@ -166,6 +166,8 @@ def _treatments(model: Any) -> tuple[str, ...]:
         words.append("distances are cosine, so centres are only directions")
     elif model.metric != "euclidean":
         words.append(f"distances are {model.metric.title()}")
+    if getattr(model, "recall_", 1) < 1:
+        words.append(f"labels are approximate: {model.recall_:.2%} name the nearest centre")
     if fitted.groups is not None:
         words.append(f"{len(fitted.groups):,} clusters were merged into these")
     return tuple(words)

@@ -10,7 +10,7 @@ import pandas as pd
 from dkmeans.engine.block import Block, join
 from dkmeans.errors import InputError
 from dkmeans.kernels.separation import own_and_other
-from dkmeans.kernels.shared.sums import Sums, combine, means, no_sums, sums_by_label
+from dkmeans.kernels.shared.sums import Sums, gathered, means, sums_by_label
 
 Labelling = tuple[Any, ...]  # a block function that gives labels, and its arguments
 _MOST_VALUES = 1 << 27  # clusters times features, a gigabyte
@@ -44,13 +44,8 @@ class Clusters:
 
     def __add__(self, other: "Clusters") -> "Clusters":
         names = np.union1d(self.names, other.names)
-        return Clusters(names, combine(self._among(names), other._among(names)))
-
-    def _among(self, names: np.ndarray) -> Sums:
-        sums = no_sums(_checked(names, d := self.sums.high.shape[1] - 1), d)
-        for whole, part in zip(sums, self.sums, strict=True):
-            whole[np.searchsorted(names, self.names)] = part
-        return sums
+        parts = [(np.searchsorted(names, some.names), some.sums) for some in (self, other)]
+        return Clusters(names, gathered(parts, _checked(names, self.sums.high.shape[1] - 1)))
 
 
 @dataclass(frozen=True)

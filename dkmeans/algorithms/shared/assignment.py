@@ -1,18 +1,21 @@
 """Block functions that give rows to their nearest centres."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dkmeans.engine.block import Block
+from dkmeans.engine.blocks import Blocks, pairwise
 from dkmeans.engine.budget import Needs
 from dkmeans.engine.preparation import Preparation, normalized
-from dkmeans.kernels.lloyd.assignment import Assignment, bytes_per_row
+from dkmeans.kernels.lloyd.assignment import Assignment, Labels, bytes_per_row
 from dkmeans.kernels.nearest.codebook import Codebook
 from dkmeans.kernels.nearest.search import label_if_ordinary, labels_of
 from dkmeans.kernels.shared.distance import all_squared_distances, squared_errors
-from dkmeans.kernels.shared.sums import Sums, combine, copy_sums, means
+from dkmeans.kernels.shared.sums import Sums, combine, copy_sums, gathered, means, sums_by_label
+
+_LARGE_TABLE = 1 << 20  # clusters times features: their sums take half a block
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,26 @@ class Totals:
 
 
 @dataclass(frozen=True)
+class _Touched:
+    """Totals of only those clusters that some rows went to."""
+
+    clusters: np.ndarray  # sorted
+    sums: Sums
+    sse: float
+
+    def __add__(self, other: "_Touched") -> "_Touched":
+        both = np.union1d(self.clusters, other.clusters)
+        parts = [(np.searchsorted(both, some.clusters), some.sums) for some in (self, other)]
+        return _Touched(both, gathered(parts, len(both)), self.sse + other.sse)
+
+    def among(self, n_clusters: int) -> Totals:
+        whole = len(self.clusters) == n_clusters
+        return Totals(
+            self.sums if whole else gathered([(self.clusters, self.sums)], n_clusters), self.sse
+        )
+
+
+@dataclass(frozen=True)
 class _Labelled:
     centers: np.ndarray
     labels: np.ndarray
@@ -50,6 +73,36 @@ def assignment_needs(n_clusters: int, n_features: int, n_runs: int = 1) -> Needs
         driver=6 * table,
         operations=n_runs * n_clusters,
     )
+
+
+def one_sum_at_a_time(needs: Needs, n_clusters: int, n_features: int, n_runs: int = 1) -> Needs:
+    """Where k x d is large, blocks keep no sums, and return only the clusters that they touch."""
+    if n_clusters * n_features < _LARGE_TABLE:
+        return needs
+    return replace(needs, memo_block=0, result_row=16 * n_runs * (n_features + 3))
+
+
+def all_totals(blocks: Blocks, books: Sequence[tuple[int, Codebook]]) -> Sequence[Totals]:
+    """One pass: the totals under each numbered set of centres."""
+    if not blocks.needs.result_row:
+        return blocks.fold(partial_totals, books, merge=pairwise)
+    found = blocks.fold(_touched_totals, books, merge=pairwise)
+    return [touched.among(len(book)) for touched, (_, book) in zip(found, books, strict=True)]
+
+
+def _touched_totals(block: Block, books: Sequence[tuple[int, Codebook]]) -> list[_Touched]:
+    totals = []
+    for run, book in books:
+        state = block.memo.pop(("assignment", run, "alone"), None)
+        if state is None or state.centers.shape != book.centers.shape:
+            state = Labels(len(block), book)
+        state.update(block.rows, book)
+        clusters, places = np.unique(state.labels, return_inverse=True)
+        sums = sums_by_label(block.rows, block.weights, places.astype(np.int32), len(clusters))
+        errors = squared_errors(block.rows, book.centers, state.labels)
+        totals.append(_Touched(clusters, sums, float(block.weigh(errors).sum())))
+        block.memo["assignment", run, "alone"] = state
+    return totals
 
 
 def partial_totals(block: Block, books: Sequence[tuple[int, Codebook]]) -> list[Totals]:

@@ -24,6 +24,7 @@ class Problem:
     tracker: Tracker
     sample_rows: int = 0
     _sample: list[HeldBlocks] = field(default_factory=list)
+    scratch: str | None = None  # a folder of this machine, if not the temporary one
 
     @property
     def spherical(self) -> bool:

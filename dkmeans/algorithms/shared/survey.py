@@ -1,11 +1,12 @@
 """The first read: validate, count, take moments, and keep a few random rows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dkmeans.engine.block import Block
 from dkmeans.engine.blocks import Blocks, HeldBlocks
+from dkmeans.engine.budget import Needs
 from dkmeans.kernels.shared.hashing import stream
 from dkmeans.kernels.shared.moments import centred_strips, moments_about
 
@@ -54,6 +55,12 @@ class Survey:
 def preview_rows(n_features: int) -> int:
     """About how many rows a survey keeps."""
     return max(128, min(_PREVIEW_ROWS, _PREVIEW_VALUES // n_features))
+
+
+def with_preview(needs: Needs, n_rows: int, n_features: int) -> Needs:
+    """`needs`, and the memory of those rows."""
+    preview = 16 * n_features * min(n_rows, preview_rows(n_features))
+    return replace(needs, driver=needs.driver + preview)
 
 
 def survey(

@@ -46,6 +46,9 @@ class Store(Protocol):
     def restore(self, slot: str, kind: type[R]) -> R | None:
         """The record last saved in a slot, if any."""
 
+    def holds(self, slot: str) -> bool:
+        """Whether there is a record to restore."""
+
     def save(self, slot: str, record: Any, sheet: Any = None) -> None:
         """Replace a slot's record, and the sheet from `new_sheet` that goes with it."""
 
@@ -102,6 +105,11 @@ class Tracker:
                 store.save(slot, state)
             emit(StepDone(stage, steps, state.objective))
         return state
+
+    def has_finished(self, stage: str) -> bool:
+        """Whether an earlier run of this job got through the first such stage."""
+        store = self._scopes[0].store
+        return store is not None and store.holds(f"{stage}-1")
 
     def new_sheet(self) -> Sheet | None:
         """Inside a step: where to put the labels that belong to the state it will return.

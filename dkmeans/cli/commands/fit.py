@@ -118,6 +118,8 @@ def _summary(settings: Settings, plan: Plan, model: Any, data: Dataset) -> Summa
         "seed": model._fitted.seed,
         "resumed": model._resumed,
     }
+    if hasattr(model, "recall_"):
+        summary["recall"] = model.recall_
     before = getattr(plan.start, "cluster_centers_", plan.start)
     if np.shape(before) == model.cluster_centers_.shape:
         summary["center_movement"] = np.linalg.norm(model.cluster_centers_ - before, axis=1)

@@ -33,7 +33,7 @@ SKIPPED = np.int32(-1)
 class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Estimator):
     """Gives each row to one of `n_clusters` centres; by default to the nearest."""
 
-    _result_type: ClassVar[type] = Clustering
+    _result_type: ClassVar[Any] = Clustering
     _metrics: ClassVar[tuple[str, ...]] = ("euclidean", "cosine")
     _own_seedings: ClassVar[tuple[str, ...]] = ()  # names for `init` that the subclass deals with
 
@@ -123,7 +123,7 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
         if self.init == "hartigan-wong":
             needs = hartigan_wong.added_to(needs, n_rows, self._k)
         drawn = self.n_init * ceil(self.oversampling_factor * self._k)
-        rounds = self.init_max_iter or parallel.DEFAULT_ROUNDS
+        rounds = (self.init_max_iter or parallel.DEFAULT_ROUNDS) if self.init == "k-means||" else 1
         return replace(
             needs,
             result=max(needs.result, 8 * (n_features + 2) * min(drawn, n_rows)),

@@ -25,6 +25,8 @@ METHODS = {
     "outliers": "dkmeans.preprocessing.OutlierFilter",
 }
 _WITHOUT_EFFECT = ("checkpoint", "memory_limit", "verbose")
+# Left out of a job's identity, so that the runs of releases without them still count as finished.
+_LATER_DEFAULTS = (("assignment", "exact"),)
 
 
 @dataclass(frozen=True)
@@ -47,7 +49,7 @@ class Fitted:
         return self.steps[0]._fitted.schema if self.steps else self.schema
 
     @classmethod
-    def of(cls, plain: Plain, result_type: type, other: records.Hook) -> "Fitted":
+    def of(cls, plain: Plain, result_type: Any, other: records.Hook) -> "Fitted":
         """The record of these plain values. `other` gives its steps."""
         fitted = from_plain(cls, {**plain, "result": None}, other)
         return replace(fitted, result=from_plain(result_type, plain["result"], other))
@@ -75,7 +77,11 @@ def identity(model: Any) -> dict[str, Any]:
     """The method and the parameters that affect the result, as JSON. Arrays appear as digests."""
     method, kind = _method_of(model)
     parameters = _parameters(model, kind).items()
-    return {"method": method} | {k: _outline(v) for k, v in parameters if k not in _WITHOUT_EFFECT}
+    return {"method": method} | {
+        name: _outline(value)
+        for name, value in parameters
+        if name not in _WITHOUT_EFFECT and (name, _outline(value)) not in _LATER_DEFAULTS
+    }
 
 
 def differences(stored: dict[str, Any], model: Any) -> list[str]:

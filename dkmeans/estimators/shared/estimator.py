@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from inspect import signature
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -10,7 +11,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from dkmeans.algorithms.shared.problem import Problem, pose
-from dkmeans.algorithms.shared.survey import Survey, preview_rows
+from dkmeans.algorithms.shared.survey import Survey, with_preview
 from dkmeans.engine.budget import Needs, resolve_limit
 from dkmeans.engine.preparation import Preparation, Unchecked
 from dkmeans.engine.reading import SourceBlocks
@@ -22,6 +23,7 @@ from dkmeans.estimators.shared.saving import save
 from dkmeans.estimators.shared.steps import apply_steps, fit_steps
 from dkmeans.readers.dataset.base import Dataset
 from dkmeans.readers.schema import Schema
+from dkmeans.storage.locations import Location
 from dkmeans.storage.records import Format, to_plain
 
 PICKLE = Format("dkmeans-pickle", 2)
@@ -35,7 +37,7 @@ class _Seed:
 class Estimator(BaseEstimator, ABC):
     """Fits on row blocks. A subclass says what it needs, solves, and exposes the result."""
 
-    _result_type: ClassVar[type]
+    _result_type: ClassVar[Any]
     _fitted: Fitted
     _survey: Survey  # not saved with the model, as it holds rows of the data
 
@@ -114,8 +116,7 @@ class Estimator(BaseEstimator, ABC):
         data, steps = fit_steps(self, steps, X, sample_weight, limit)
         weights = weights_of(data, sample_weight)
         n_rows, d = map(int, data.rows.shape)
-        needs = self._needs(n_rows, d)
-        needs = replace(needs, driver=needs.driver + 16 * d * min(n_rows, preview_rows(d)))
+        needs = with_preview(self._needs(n_rows, d), n_rows, d)
         wanted = replace(self._preparation(), skip_missing=self._skips(steps))
         standardize = self._standardizes(steps)
         first = Preparation(wanted.skip_missing) if standardize else wanted
@@ -134,6 +135,8 @@ class Estimator(BaseEstimator, ABC):
                 sample_rows=self._sample_rows(n_rows, d),
                 products=self._takes_products(d),
             )
+            if data.options.scratch and (folder := Location.of(data.options.scratch)).is_local:
+                problem = replace(problem, scratch=folder.path)
             result = (solve or self._solve)(problem)
             skipped = n_rows - problem.survey.n_rows
             self._survey = problem.survey
@@ -222,4 +225,7 @@ class Estimator(BaseEstimator, ABC):
             PICKLE.check(fit, "The pickle")
             fit = {name: value for name, value in fit.items() if name not in PICKLE.stamp}
             state = state | {"_fitted": Fitted.of(fit, self._result_type, lambda step: step)}
-        super().__setstate__(state)
+        declared = signature(type(self)).parameters.values()  # some may be newer than the pickle
+        super().__setstate__(
+            {p.name: p.default for p in declared if p.default is not p.empty} | state
+        )

@@ -71,6 +71,10 @@ class Checkpoint:
         self.resumed = False
         self._drop_stale()
 
+    def holds(self, slot: str) -> bool:
+        """Whether an earlier run of this job saved a record in a slot."""
+        return slot in self._found
+
     def restore(self, slot: str, kind: type[R]) -> R | None:
         """The record that an earlier run of this job saved in a slot."""
         entry = self._found.pop(slot, None)

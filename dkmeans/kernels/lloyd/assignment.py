@@ -9,7 +9,7 @@ from dkmeans.kernels.compiling import inline, kernel
 from dkmeans.kernels.lloyd.elkan import Bounds, table_pays
 from dkmeans.kernels.lloyd.hamerly import Gaps
 from dkmeans.kernels.nearest.codebook import Codebook
-from dkmeans.kernels.shared.distance import frozen, squared_distance, squared_errors
+from dkmeans.kernels.shared.distance import frozen, squared_distance, squared_errors, squared_shifts
 from dkmeans.kernels.shared.sums import Sums, add_row, no_sums, two_sum, weights_or_empty
 from dkmeans.kernels.simd.vectors import prefetch
 
@@ -30,9 +30,7 @@ class Assignment:
 
     def __init__(self, n_rows: int, book: Codebook) -> None:
         k, d = book.centers.shape
-        # Bounds are float32, in a unit that suits the data however it is scaled.
-        unit = self._unit = float(np.abs(book.centers[-1] - book.centers[0]).max()) or 1.0
-        self._bounds = Bounds(n_rows, k, unit) if table_pays(k, d) else Gaps(n_rows, unit)
+        self._bounds, self._unit = _bounds_for(n_rows, book)
         self._sse_error, self._searched = 0.0, False
         self.centers = book.centers
         self.labels = np.full(n_rows, -1, np.int32)
@@ -56,6 +54,37 @@ class Assignment:
             errors = squared_errors(rows, self.centers, self.labels)
             self.sse = float((errors * weights if len(weights) else errors).sum())
             self._sse_error = 0.0
+
+
+class Labels:
+    """The same without sums, for centres so many that those would outweigh the block."""
+
+    def __init__(self, n_rows: int, book: Codebook) -> None:
+        self._bounds, self._unit = _bounds_for(n_rows, book)
+        self.centers, self.labels, self._searched = (
+            book.centers,
+            np.full(n_rows, -1, np.int32),
+            False,
+        )
+
+    def update(self, rows: np.ndarray, book: Codebook) -> None:
+        """Follow the centres."""
+        drifts = None
+        if self._searched:
+            moved = np.sqrt(squared_shifts(book.centers, self.centers))
+            drifts = np.minimum(moved / self._unit * (1 + 1e-6) + 1e-30, 3e38).astype(np.float32)
+        self.centers, self._searched = book.centers, True
+        for index, found in self._bounds.moves(frozen(rows), book, self.labels, drifts):
+            self.labels[index] = found
+
+
+def _bounds_for(n_rows: int, book: Codebook) -> tuple[Bounds | Gaps, float]:
+    """Bounds are float32, in a unit that suits the data however it is scaled."""
+    (k, d), unit = (
+        book.centers.shape,
+        float(np.abs(book.centers[-1] - book.centers[0]).max()) or 1.0,
+    )
+    return Bounds(n_rows, k, unit) if table_pays(k, d) else Gaps(n_rows, unit), unit
 
 
 def sse_change(sums: Sums, old: np.ndarray, new: np.ndarray) -> float:

@@ -1,12 +1,15 @@
 """Centres, packed for the screening kernel."""
 
+import threading
 from collections.abc import Iterator
 from math import frexp
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from dkmeans.kernels.codes.coding import MOST_FEATURES
 from dkmeans.kernels.compiling import inline, kernel
+from dkmeans.kernels.nearest.byte_screen import ByteScreen
 from dkmeans.kernels.shared.distance import frozen, squared_distance, squared_shifts
 from dkmeans.kernels.simd import vectors as simd
 
@@ -15,6 +18,7 @@ INT16_LENGTH = 32000.0  # the longest row of a tile and the longest centre are s
 _FLOAT32_SPAN = 1e15  # the farthest a scaled centre may lie, so that no product overflows
 _FLOAT32_FEATURES = 100_000  # beyond this the error bound is too wide to be of use
 _INT16_FROM = 24, 14  # centres and features: with fewer, converting costs more than it saves
+_BYTES_FROM = 384, 48, 1 << 17  # the same for bytes, and their product
 _INT16_SPAN = 64  # a centre this many times as far out as most leaves the others too few digits
 _DOUBLES = simd.VECTOR_BYTES // 8
 _EPS = {np.float32: 2.0**-23, np.float64: 2.0**-52}
@@ -39,6 +43,8 @@ class Codebook:
         self.centers = frozen(np.asarray(centers, np.float64))
         self._screens: dict[tuple[Any, Any], Screen | None] = {}
         self._rounded: dict[np.dtype, tuple[np.ndarray, np.ndarray]] = {}
+        self._bytes: dict[np.dtype, ByteScreen | None] = {}
+        self._packing = threading.Lock()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Codebook, (self.centers,)
@@ -55,14 +61,28 @@ class Codebook:
             self._rounded[dtype] = centers, blurs
         return self._rounded[dtype]
 
+    def byte_screen(self, row_dtype: np.dtype) -> ByteScreen | None:
+        """The screen in bytes, if that is the fastest for these centres on this processor."""
+        k, d = self.centers.shape
+        pays = (
+            k >= _BYTES_FROM[0] and _BYTES_FROM[1] <= d <= MOST_FEATURES and k * d >= _BYTES_FROM[2]
+        )
+        if not (simd.HAS_BYTE_MULTIPLY and pays):
+            return None
+        with self._packing:
+            if row_dtype not in self._bytes:
+                self._bytes[row_dtype] = ByteScreen.of(self.centers, row_dtype)
+        return self._bytes[row_dtype]
+
     def screens(self, row_dtype: np.dtype) -> Iterator[Screen]:
         """The screens that can hold these centres, from the fastest to the finest (float64)."""
         k, d = self.centers.shape
         coarse = simd.HAS_PAIRED_MULTIPLY and k >= _INT16_FROM[0] and d >= _INT16_FROM[1]
         for precision in (np.int16, np.float32, np.float64)[not coarse :]:
             key = row_dtype, precision
-            if key not in self._screens:
-                self._screens[key] = _pack(self.centers, row_dtype, precision)
+            with self._packing:
+                if key not in self._screens:
+                    self._screens[key] = _pack(self.centers, row_dtype, precision)
             if (screen := self._screens[key]) is not None:
                 yield screen
 

@@ -1,15 +1,16 @@
 """The nearest centre of each row, exactly as float64 subtraction would choose it.
 
-A tile of rows is screened against all centres in int16 or float32. The rounding of those scores
-has a known bound. Where the bound leaves a choice, the few centres in question are compared by
-direct float64 subtraction, and the lowest index wins a tie. Data on which a screen leaves too
-many choices goes on to the next finer one, and at last to float64.
+Rows are screened against all centres in bytes, int16 or float32. The rounding of those scores has a
+known bound. Where the bound leaves a choice, the few centres in question are compared by direct
+float64 subtraction, and the lowest index wins a tie. Data on which a screen leaves too many choices
+goes on to the next finer one, and at last to float64.
 """
 
 from collections.abc import Iterator
 
 import numpy as np
 
+from dkmeans.kernels.nearest.byte_screen import UNDECIDED, screen_bytes
 from dkmeans.kernels.nearest.codebook import Codebook
 from dkmeans.kernels.nearest.outputs import NO_TABLE, Ledger, Nearest, Outputs, Table
 from dkmeans.kernels.nearest.recheck import NOT_FINITE, Scratch, search_tiles
@@ -46,12 +47,15 @@ def nearest(
 def labels_of(rows: np.ndarray, book: Codebook) -> np.ndarray:
     """The labels of `nearest` alone."""
     labels = np.empty(len(rows) + VECTOR_BYTES, np.int32)
-    _screen(rows, book, None, Outputs(Nearest(labels, *_NO_BOUNDS)))
+    if not _label_by_bytes(rows, book, labels[: len(rows)], wary=False):
+        _screen(rows, book, None, Outputs(Nearest(labels, *_NO_BOUNDS)))
     return labels[: len(rows)]
 
 
 def label_if_ordinary(rows: np.ndarray, book: Codebook, out: np.ndarray) -> bool:
     """Write the labels of unchecked rows, unless one is not finite or lies extremely far out."""
+    if book.byte_screen(rows.dtype):
+        return _label_by_bytes(rows, book, out, wary=True)
     whole = len(rows) - len(rows) % VECTOR_BYTES  # whole vectors are stored, and `out` has no room
     rest = np.empty(VECTOR_BYTES, np.int32)
     for part, labels in (rows[:whole], out), (rows[whole:], rest):
@@ -78,6 +82,19 @@ def renew_gaps(
         return index, found[: len(index)]
     positions = changed[: changed[-1]]
     return index.take(positions), found.take(positions)
+
+
+def _label_by_bytes(rows: np.ndarray, book: Codebook, out: np.ndarray, *, wary: bool) -> bool:
+    """Returns whether there is such a screen, and the finer ones could finish what it left."""
+    if (screen := book.byte_screen(rows.dtype)) is None:
+        return False
+    out[screen_bytes(rows, book.centers, screen, out) :] = UNDECIDED
+    if len(rest := np.flatnonzero(out == UNDECIDED).astype(np.int32)):
+        found = np.empty(len(rest) + VECTOR_BYTES, np.int32)
+        if not _screen(rows, book, rest, Outputs(Nearest(found, *_NO_BOUNDS)), wary=wary):
+            return False
+        out[rest] = found[: len(rest)]
+    return True
 
 
 def _screen(

@@ -4,6 +4,7 @@ At that precision the order of the additions no longer shows in the float64 mean
 worker count and caching cannot tip a tie, and a row can be subtracted as exactly as it was added.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -56,6 +57,14 @@ def combine(first: Sums, second: Sums, sign: int = 1) -> Sums:
     result = Sums(*(np.empty(part.shape, part.dtype) for part in first))
     _combine(first, second, sign, result)
     return result
+
+
+def gathered(parts: Sequence[tuple[np.ndarray, Sums]], n_clusters: int) -> Sums:
+    """The total of sums that each cover some clusters only, and come with their places."""
+    total = no_sums(n_clusters, parts[0][1].high.shape[1] - 1)
+    for places, part in parts:
+        _add_at(total, frozen(places.astype(np.intp, copy=False)), part)
+    return total
 
 
 def sums_by_label(
@@ -134,6 +143,17 @@ def _combine(first: Sums, second: Sums, sign: int, out: Sums) -> None:
             total, lost = two_sum(first.high[j, f], sign * second.high[j, f])
             out.high[j, f] = alive * total
             out.low[j, f] = alive * (first.low[j, f] + sign * second.low[j, f] + lost)
+
+
+@kernel
+def _add_at(total: Sums, places: np.ndarray, part: Sums) -> None:
+    for i in range(len(places)):
+        j = np.uintp(places[i])
+        total.sizes[j] += part.sizes[i]
+        total.members[j] += part.members[i]
+        for f in range(total.high.shape[1]):
+            total.high[j, f], lost = two_sum(total.high[j, f], part.high[i, f])
+            total.low[j, f] = total.low[j, f] + part.low[i, f] + lost
 
 
 @kernel

@@ -30,6 +30,7 @@ _FEATURES = _processor_features()
 # A full vector is two registers, so six accumulators and their operands fill 16 registers.
 VECTOR_BYTES = 2 * (64 if "+avx512f" in _FEATURES else 32 if "+avx" in _FEATURES else 16)
 HAS_PAIRED_MULTIPLY = ("+avx512bw" if "+avx512f" in _FEATURES else "+avx2") in _FEATURES
+HAS_BYTE_MULTIPLY = ("+avx512vnni" if "+avx512f" in _FEATURES else "+avxvnni") in _FEATURES
 
 
 def aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
@@ -147,6 +148,13 @@ def load_doubles(_: Any, array: Any, offset: Any, count: Any) -> Any:  # noqa: A
         return None
     result = Vector(types.float64, count.literal_value)
     return result(array, types.intp, count), _loader(array, result)
+
+
+@intrinsic
+def load_floats(_: Any, array: Any, offset: Any) -> Any:  # noqa: ARG001
+    """16 values as float32. Sums over these round alike on every processor."""
+    result = Vector(types.float32, 16)
+    return result(array, types.intp), _loader(array, result)
 
 
 @intrinsic
@@ -281,9 +289,16 @@ def greatest_lane(_: Any, a: Any) -> Any:
 
 
 @intrinsic
+def least_lane(_: Any, a: Any) -> Any:
+    """The smallest value of a vector of floats, none of them NaN."""
+    return a.dtype(a), _across_lanes(lambda b, x, y: b.select(b.fcmp_ordered("<", x, y), x, y))
+
+
+@intrinsic
 def sum_of_lanes(_: Any, a: Any) -> Any:
-    """The sum of a vector of floats."""
-    return a.dtype(a), _across_lanes(lambda builder, x, y: builder.fadd(x, y))
+    """The sum of a vector."""
+    whole = a.dtype in types.integer_domain
+    return a.dtype(a), _across_lanes(lambda b, x, y: (b.add if whole else b.fadd)(x, y))
 
 
 @intrinsic

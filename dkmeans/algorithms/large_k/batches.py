@@ -1,0 +1,134 @@
+"""The training rows: coded in bytes, and dealt into batches by a hash of their numbers.
+
+So a batch is a random sample even of sorted input, and the same however the source is chunked.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from itertools import pairwise
+from math import ceil
+from typing import Any
+
+import numpy as np
+
+from dkmeans.algorithms.shared.problem import Problem
+from dkmeans.algorithms.shared.stopping import steady
+from dkmeans.engine.block import Block
+from dkmeans.engine.spill import Kept, Spill
+from dkmeans.kernels.codes.coding import Coded, Frame, encode, padded
+from dkmeans.kernels.shared.distance import squared_errors
+from dkmeans.kernels.shared.hashing import stream, uniform
+from dkmeans.kernels.shortlists.clusters import LISTED, NONE, Batch
+from dkmeans.kernels.simd.vectors import aligned
+
+BATCH_BYTES = 16 << 20
+_FEWEST_BATCHES = 12
+_ROWS_PER_CLUSTER = 256, 1024  # the first even if they spill; the second if they do not
+_FAR = 4  # a row with more times the mean squared distance from the middle is likelier to be drawn
+
+
+def row_bytes(n_features: int) -> int:
+    """Of a training row: its codes, facts, weight, list and side."""
+    return padded(n_features) + 16 + 8 + 4 * LISTED + 1
+
+
+def training_rows(n_rows: int, n_features: int, n_clusters: int, working_set: int) -> int:
+    """About how many rows to train on."""
+    least, most = (count * n_clusters for count in _ROWS_PER_CLUSTER)
+    return min(n_rows, max(least, min(most, working_set // row_bytes(n_features))))
+
+
+def frame_of(rows: np.ndarray) -> Frame:
+    """A frame around the middle of a few float64 rows."""
+    few = rows[:: max(1, len(rows) // 512)] if len(rows) else np.zeros((1, rows.shape[1]))
+    origin = np.median(few, axis=0)
+    return Frame.around(origin, float(np.linalg.norm(few - origin, axis=1).mean()) or 1.0)
+
+
+class Batches:
+    """Batches in a fixed order, of which those that do not fit are loaded in their turn."""
+
+    def __init__(self, spill: Spill) -> None:
+        self._spill, self._kept = spill, list[Kept]()
+        self.in_use: int | None = None  # if set, only the first so many are visited
+
+    def add(self, coded: Coded, weights: np.ndarray) -> None:
+        """Append a batch whose rows know no cluster yet."""
+        if m := len(weights):
+            lists, sides = np.full((m, LISTED), NONE, np.int32), np.zeros(m, np.int8)
+            self._kept.append(self._spill.keep(Batch(*coded, weights, lists, sides)))
+
+    def __len__(self) -> int:
+        return len(self._kept)
+
+    def __iter__(self) -> Iterator[Batch]:
+        """Changes to a batch's lists and sides last."""
+        for kept in self._kept[: self.in_use]:
+            batch = Batch(*self._spill.load(kept))
+            try:
+                yield batch
+            finally:
+                self._spill.update(kept[3:], batch[3:])
+
+
+@dataclass(frozen=True)
+class _Dealing:
+    frame: Frame
+    seed: int
+    share: float
+    mean_weight: float
+    mean_error: float
+    n_batches: int
+
+
+@contextmanager
+def dealt(problem: Problem, frame: Frame, size: int, working_set: int) -> Iterator[Batches]:
+    """One read. It draws about `size` rows of positive weight; more if some are heavy or far."""
+    found, d = problem.survey, problem.blocks.n_features
+    size = min(size, found.n_weighted)
+    n_batches = max(_FEWEST_BATCHES, ceil(size * row_bytes(d) / BATCH_BYTES))
+    weight, error = steady(np.array([found.weight / found.n_weighted, d * problem.variance]))
+    seed, share = stream(problem.seed, "batches"), size / found.n_weighted
+    how = _Dealing(frame, seed, share, weight, error, n_batches)
+    spill = Spill(working_set, problem.scratch)
+    try:
+        pieces: list[list[Kept]] = [[] for _ in range(n_batches)]
+        count = ceil(size * row_bytes(d) / (2 * BATCH_BYTES))
+        for parts in problem.blocks.in_groups(_deal, how, count=count):
+            for number, some in enumerate(zip(*parts, strict=True)):
+                pieces[number].append(spill.keep(_joined(some)))
+        batches = Batches(spill)
+        while pieces:
+            codes, facts, weights = _joined([spill.take(piece) for piece in pieces.pop(0)])
+            batches.add(Coded(codes, facts), weights)
+        yield batches
+    finally:
+        spill.close()
+
+
+def _joined(pieces: Any) -> list[np.ndarray]:
+    whole = []
+    for column in zip(*pieces, strict=True):
+        shape = sum(map(len, column)), *column[0].shape[1:]
+        whole.append(np.concatenate(column, out=aligned(shape, column[0].dtype)))
+    return whole
+
+
+def _deal(block: Block, how: _Dealing) -> list[tuple[np.ndarray, ...]]:
+    """The block's codes, facts and weights for each batch."""
+    weights = block.weigh(np.full(len(block), 1 / how.mean_weight))
+    drawn = weights > 0
+    if how.share < 1:
+        middle, labels = how.frame.origin[None], np.zeros(len(block), np.int32)
+        farness = squared_errors(block.rows, middle, labels) / (_FAR * how.mean_error or 1)
+        chances = np.minimum(how.share * np.maximum(weights * np.maximum(farness, 1), 1), 1)
+        drawn &= uniform(stream(how.seed, "drawn"), block.ids) < chances
+        weights *= how.share / chances
+    if not drawn.all():
+        block, weights = block.take(np.flatnonzero(drawn)), weights[drawn]
+    numbers = (uniform(how.seed, block.ids) * how.n_batches).astype(np.int32)
+    order = np.argsort(numbers, kind="stable")
+    columns = (*encode(block.rows, how.frame, order), weights[order])
+    edges = np.searchsorted(numbers[order], np.arange(how.n_batches + 1))
+    return [tuple(column[a:b] for column in columns) for a, b in pairwise(edges)]

@@ -1,0 +1,125 @@
+"""`assignment="approximate"`: label rows through cells of centres, and measure what that misses."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from math import ceil
+from typing import Any
+
+import numpy as np
+
+from dkmeans.algorithms.large_k import cells as grouping
+from dkmeans.algorithms.large_k.batches import frame_of
+from dkmeans.algorithms.large_k.cells import Cells
+from dkmeans.algorithms.shared.problem import Clustering, Problem
+from dkmeans.engine.block import Block
+from dkmeans.engine.blocks import pairwise
+from dkmeans.kernels.codes.coding import MOST_FEATURES, Frame, encode
+from dkmeans.kernels.codes.panels import Panels
+from dkmeans.kernels.nearest.codebook import Codebook
+from dkmeans.kernels.nearest.search import labels_of
+from dkmeans.kernels.shared.distance import frozen, squared_errors
+from dkmeans.kernels.shared.hashing import stream, uniform
+from dkmeans.kernels.shortlists import scan
+
+_RECALL = 0.995  # wanted on the preview, so that 0.99 holds beyond it
+_SPARE = 1.5  # times the probes that the preview needs: new rows lie less close to their centres
+_CHECKED_ROWS = 10_000
+_RECHECKED = 3  # of a row's best centres in bytes, in float64
+_STRIP_ROWS = 8192
+
+
+@dataclass(frozen=True)
+class Layout:
+    """All of an index but its centres."""
+
+    origin: np.ndarray
+    scale: float
+    cells: Cells
+
+
+@dataclass(frozen=True)
+class Indexed(Clustering):
+    """A result whose `objective` and `sizes` describe the labels that its index gives."""
+
+    layout: Layout | None  # None where the exact search is about as fast
+    recall: float
+
+
+class Index:
+    """Centres, packed cell by cell on first use."""
+
+    def __init__(self, book: Codebook, layout: Layout) -> None:
+        self.book, self._layout = book, layout
+        self._frame = Frame(frozen(layout.origin), layout.scale)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Index, (self.book, self._layout)
+
+    @cached_property
+    def _panels(self) -> Panels:
+        centers = self.book.centers
+        coded = encode(centers, self._frame)
+        return grouping.by_distance(coded, centers.shape[1], self._layout.cells.ids)
+
+    def labels(self, rows: np.ndarray) -> np.ndarray:
+        """A row's label depends on that row alone."""
+        labels = np.empty(len(rows), np.int32)
+        for start in range(0, len(rows), _STRIP_ROWS):
+            part = rows[start : start + _STRIP_ROWS]
+            coded, leaders = encode(part, self._frame), scan.Leaders.none(len(part))
+            too_far = np.flatnonzero(~np.isfinite(coded.facts).all(axis=1))
+            self._layout.cells.meet(coded, self._panels, leaders)
+            found = scan.nearest_leader(part, self.book.centers, leaders, _RECHECKED)
+            if len(lost := np.union1d(too_far, np.flatnonzero(found < 0))):
+                found[lost] = labels_of(part[lost], self.book)
+            labels[start : start + len(part)] = found
+        return labels
+
+
+def layout_for(problem: Problem, book: Codebook) -> Layout | None:
+    """Cells, with enough probes for the preview's rows. None if that saves too little."""
+    rows, d = problem.preview(), book.centers.shape[1]
+    if d > MOST_FEATURES or not len(rows):
+        return None
+    frame = frame_of(rows)
+    coded = encode(book.centers, frame)
+    if not np.isfinite(coded.facts).all():
+        return None
+    cells = grouping.cells_of(coded, d, stream(problem.seed, "index"), problem.blocks.local_threads)
+    if cells is None:
+        return None
+    right = labels_of(rows, book)
+    probes = ceil(_SPARE * np.quantile(cells.ranks(encode(rows, frame), right), _RECALL))
+    layout = Layout(*frame, replace(cells, probes=probes))
+    # Bytes may be too coarse for the data, and then no number of probes helps.
+    usable = layout.cells.pays and (Index(book, layout).labels(rows) == right).mean() >= _RECALL
+    return layout if usable else None
+
+
+def measure(problem: Problem, book: Codebook, layout: Layout) -> Indexed:
+    """One read: the figures of the index's labels, and their recall on some random rows."""
+    check = stream(problem.seed, "recall"), _CHECKED_ROWS / problem.survey.n_rows
+    found = problem.blocks.fold(_measure, Index(book, layout), *check, merge=pairwise)
+    sse, sizes, hits, checked = found
+    return Indexed(book.centers, sse, sizes, (sse,), 1, "tol", layout, hits / checked)
+
+
+def indexed_labels(block: Block, index: Index) -> np.ndarray:
+    """Each row's label."""
+    known, labels = block.memo.get(("indexed",), (None, None))
+    same = known is index.book.centers or np.array_equal(known, index.book.centers)
+    return labels.copy() if same else index.labels(block.rows)
+
+
+def indexed_sse(block: Block, index: Index) -> float:
+    """The block's weighted SSE under those labels."""
+    errors = squared_errors(block.rows, index.book.centers, indexed_labels(block, index))
+    return float(block.weigh(errors).sum())
+
+
+def _measure(block: Block, index: Index, seed: int, share: float) -> tuple[Any, ...]:
+    labels, centers = index.labels(block.rows), index.book.centers
+    block.memo["indexed",] = centers, labels
+    some = np.flatnonzero(uniform(seed, block.ids) < share)
+    hits = int((labels_of(block.rows[some], index.book) == labels[some]).sum())
+    return indexed_sse(block, index), np.bincount(labels, minlength=len(centers)), hits, len(some)

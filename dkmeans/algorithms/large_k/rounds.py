@@ -1,0 +1,176 @@
+"""A round visits every batch: its rows may renew their shortlists, and then move within them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from hashlib import blake2b
+from itertools import pairwise
+from math import ceil
+from typing import Protocol
+
+import numpy as np
+
+from dkmeans.algorithms.large_k.batches import Batches
+from dkmeans.engine.runner import run_each
+from dkmeans.kernels.codes.coding import ERROR, NORM, Coded, decode
+from dkmeans.kernels.codes.panels import Panels, in_order, pack
+from dkmeans.kernels.shared.hashing import stream, uniform
+from dkmeans.kernels.shortlists import moves, scan
+from dkmeans.kernels.shortlists.clusters import LISTED, NONE, Batch, Clusters
+
+_STRIP_ROWS = 4096  # that meet the centres together, so that each cell gets enough of them
+_TASK_VALUES = 1 << 19  # fewer are not worth a task
+
+
+class Search(Protocol):
+    """Which centres a row meets."""
+
+    @property
+    def ids(self) -> np.ndarray:
+        """The centre in each lane of the panels."""
+
+    def meet(self, rows: Coded, panels: Panels, leaders: scan.Leaders) -> None: ...
+
+
+@dataclass(frozen=True)
+class Everywhere:
+    """Every row meets every centre."""
+
+    ids: np.ndarray
+    meet = staticmethod(scan.meet_all)
+
+
+@dataclass
+class Outcome:
+    """What a round saw of the rows that were in a cluster when their turn came."""
+
+    losses: np.ndarray  # (k,): how the SSE would rise without each cluster
+    heirs: np.ndarray  # (k,): a cluster that would take over some of its rows
+    sse: float = 0.0  # less the error of the coding
+    gained: float = 0.0
+    margin: float = 0.0  # a quarter of the rows would pay less to leave for another cluster
+
+
+class Training:
+    """Clusters of coded rows, from the first distinct rows in a random order."""
+
+    def __init__(
+        self, batches: Batches, clusters: Clusters, n_features: int, seed: int, threads: int
+    ) -> None:
+        self.batches, self.clusters, self.n_features = batches, clusters, n_features
+        self.seed, self.threads, self.rounds = seed, threads, 0
+        self.centers = moves.Centers.empty(*clusters.means.shape)
+        self._seed_batches = 0
+        self.seeded = self._seed()
+        self.recode(np.arange(len(clusters.means)))
+
+    def recode(self, changed: np.ndarray) -> None:
+        """Bring the coded centres up to date with these means."""
+        self.centers.follow(self.clusters.means, changed)
+
+    def use(self, share: float) -> None:
+        """Work on this share of the batches. It must not fall, or rows would be left behind."""
+        self.batches.in_use = max(4 * self._seed_batches, ceil(share * len(self.batches)))
+
+    def everywhere(self, _: "Training", __: Batch) -> Search:
+        """The search that leaves no centre out."""
+        return Everywhere(in_order(len(self.clusters.means)))
+
+    def round(
+        self, temperature: float = 0, search: Callable[["Training", Batch], Search] | None = None
+    ) -> Outcome:
+        """Make Hartigan's moves, and at a temperature also some that raise the SSE (Metropolis)."""
+        k, self.rounds, done = len(self.clusters.means), self.rounds + 1, 0
+        outcome, seed = Outcome(np.zeros(k), np.arange(k)), stream(self.seed, self.rounds)
+        renew = None
+        for number, batch in enumerate(self.batches):
+            # At first the centres move fast, and a search goes stale.
+            if search and (not number or (self.rounds == 1 and number in (1, 2, 6))):
+                current = search(self, batch)
+                lanes = np.empty(k, np.int32)
+                lanes[current.ids[current.ids >= 0]] = np.flatnonzero(current.ids >= 0) % scan.PANEL
+            if search:
+                renew = self._renewal(current, lanes)
+            proposals = moves.Proposals.empty(m := len(batch.weights))
+            work = partial(self._propose, batch, renew, (float(temperature), seed, done), proposals)
+            self.share(work, m, batch.codes.size * (8 if search else 1))
+            self._note(batch, proposals, outcome, first=not number)
+            movers = np.flatnonzero(proposals.wanted)
+            touched = np.zeros(k + 1, bool)
+            touched[batch.lists[movers, 0]] = True
+            outcome.gained += moves.move(batch, movers, proposals, self.clusters)
+            touched[batch.lists[movers, 0]] = True
+            self.recode(np.flatnonzero(touched[:k]))
+            done += m
+        return outcome
+
+    def share(self, work: Callable[[slice], None], count: int, n_values: int) -> None:
+        """Let the threads work on parts of `range(count)`."""
+        n_parts = max(1, min(self.threads, count, n_values // _TASK_VALUES))
+        edges = [count * part // n_parts for part in range(n_parts + 1)]
+        run_each(work, [slice(*pair) for pair in pairwise(edges)], n_parts)
+
+    def _renewal(self, search: Search, lanes: np.ndarray) -> Callable[[Batch], None]:
+        """Centres are ranked by what it costs a row of mean weight to join them."""
+        masses, coded = self.clusters.masses, self.centers.signed
+        factors = masses / (masses + 1)
+        terms = factors * coded.facts[:, NORM], -2 * factors, factors
+        panels = pack(coded, self.n_features, search.ids, *terms)
+
+        def renew(batch: Batch) -> None:
+            leaders = scan.Leaders.none(len(batch.weights))
+            if not isinstance(search, Everywhere):
+                scan.enter_listed(batch, self.centers, factors, lanes, np.empty(LISTED), leaders)
+            search.meet(batch.coded, panels, leaders)
+            scan.list_best(leaders, batch.lists[:, 0], batch.lists[:, 1:])
+
+        return renew
+
+    def _propose(
+        self,
+        batch: Batch,
+        renew: Callable[[Batch], None] | None,
+        heat: tuple[float, int, int],
+        out: moves.Proposals,
+        rows: slice,
+    ) -> None:
+        step = _STRIP_ROWS if renew else rows.stop - rows.start
+        for start in range(rows.start, rows.stop, step):
+            strip = slice(start, min(start + step, rows.stop))
+            part, here = batch.part(strip), (*heat[:2], heat[2] + start)
+            if renew:
+                renew(part)
+            moves.propose(
+                part, self.centers, self.clusters, here, np.empty(LISTED), out.part(strip)
+            )
+
+    def _note(self, batch: Batch, found: moves.Proposals, outcome: Outcome, first: bool) -> None:
+        outcome.sse += moves.tally(batch, found, outcome.losses, outcome.heirs)
+        if first and (known := (batch.lists[:, 0] != NONE) & (found.slots > 0)).any():
+            outcome.margin = max(0, float(np.quantile(found.margins[known], 0.25)))
+
+    def _seed(self) -> bool:
+        """Returns whether there were enough distinct rows."""
+        clusters, seen = self.clusters, set[bytes]()
+        k, seed = len(clusters.means), stream(self.seed, "seeds")
+        self.batches.in_use = None
+        for batch in self.batches:
+            batch.lists[:], chosen = NONE, []
+            if len(seen) < k:
+                self._seed_batches += 1
+                waits = np.log(uniform(seed, np.arange(len(batch.weights)))) / -batch.weights
+                for i in np.argsort(waits, kind="stable").tolist():
+                    coded = batch.codes[i].tobytes() + batch.facts[i, :ERROR].tobytes()
+                    key = blake2b(coded, digest_size=12).digest()
+                    if key not in seen:
+                        seen.add(key)
+                        chosen.append(i)
+                        if len(seen) == k:
+                            break
+                numbers = np.arange(len(seen) - len(chosen), len(seen))
+                clusters.means[numbers] = decode(batch.coded.part(np.array(chosen, np.intp)))
+                clusters.masses[numbers], batch.lists[chosen, 0] = batch.weights[chosen], numbers
+        clusters.sizes[:] = 1
+        if len(clusters.squares):
+            clusters.squares[:] = np.square(clusters.means + clusters.origin).sum(axis=1)
+        return len(seen) == k

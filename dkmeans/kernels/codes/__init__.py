@@ -1,0 +1,1 @@
+"""Rows and centres at one byte a value, and their dot products."""
