@@ -17,6 +17,7 @@ PAGES = [
     "docs/hartigan.md",
     "docs/jobs.md",
     "docs/methods.md",
+    "docs/large-k.md",
     "docs/seeding.md",
     "docs/tables.md",
 ]

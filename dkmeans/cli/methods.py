@@ -45,7 +45,7 @@ def plan_of(settings: Settings) -> Plan:
 
     # Without defaults, so that a release with one more parameter still knows its finished jobs.
     defaults = identity(kind())
-    chosen = {name: value for name, value in identity(model).items() if value != defaults[name]}
+    chosen = {name: value for name, value in identity(model).items() if value != defaults.get(name)}
     if start is not None and is_inside(locate(settings, "init"), locate(settings, "output")):
         chosen["init"] = "the previous run"  # which this very job replaces
     return Plan(method, model, steps, start, {"method": method, **chosen, **STEPS.given(settings)})

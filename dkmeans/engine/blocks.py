@@ -93,11 +93,6 @@ class Blocks(ABC):
             yield self.run(stage, stage.each(step, args), [], [])[0]
             emit(TasksDone(min(start + length, total), total))
 
-    @property
-    def local_threads(self) -> int:
-        """How many threads this process may work with."""
-        return Threads().count
-
     def select(
         self,
         step: Callable[..., tuple[Block, T]],

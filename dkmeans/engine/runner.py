@@ -53,6 +53,15 @@ class Threads:
         )
         return list(values[: len(fetch)]), [self.place(value) for value in values[len(fetch) :]]
 
+    def each(
+        self, function: Callable[[Any], T], items: Iterable[Any], *, watched: bool = False
+    ) -> list[T]:
+        """`function(item)` for each item, in order. If `watched`, progress counts them."""
+        name, graph = unique_name("item"), {}
+        for i, item in enumerate(items):
+            graph[name, i] = Task((name, i), function, DataNode(None, item))
+        return self.run(graph, list(graph), watch=list(graph) if watched else ())[0]
+
 
 def current_runner() -> Runner:
     """The active `distributed.Client`'s cluster, or else threads."""
@@ -64,15 +73,6 @@ def current_runner() -> Runner:
     return Threads()
 
 
-def run_each(
-    function: Callable[[Any], T], items: Iterable[Any], threads: int = MOST_THREADS
-) -> list[T]:
-    """`function(item)` for each item, in order, on at most so many of this process's threads."""
-    if threads == 1:
-        return list(map(function, items))
-    name = unique_name("item")
-    graph: Graph = {
-        (name, i): Task((name, i), function, DataNode(None, item)) for i, item in enumerate(items)
-    }
-    keys = list(graph)
-    return Threads(min(Threads().count, threads)).run(graph, keys, watch=keys)[0]
+def run_each(function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
+    """`function(item)` for each item, in order, on a few of this process's threads."""
+    return Threads(min(Threads().count, MOST_THREADS)).each(function, items, watched=True)

@@ -113,3 +113,20 @@ def test_whole_weights_equal_repeated_rows():
     repeated = lloyd(x[:4]).fit(x.repeat(counts, axis=0))
     assert_allclose(weighted.cluster_centers_, repeated.cluster_centers_, rtol=1e-13)
     assert weighted.inertia_ == pytest.approx(repeated.inertia_, rel=1e-12)
+
+
+@pytest.mark.parametrize("where", ["threads", "cluster"])
+def test_blocks_that_return_only_the_clusters_they_touch(where, request, monkeypatch):
+    x, weights = blobs(900, 6, 12), np.arange(900) % 4 * 1.0
+    settings = {"algorithm": "lloyd", "init": np.r_[x[:39], [[99] * 6]], "tol": 0}
+    whole = KMeans(40, **settings).fit(x, sample_weight=weights)
+    monkeypatch.setattr("dkmeans.algorithms.shared.assignment._LARGE_TABLE", 1)
+    monkeypatch.setattr("dkmeans.algorithms.shared.assignment.partial_totals", None)
+    if where == "cluster":
+        request.getfixturevalue("cluster")
+    with block_per_chunk():
+        lazy = da.from_array(x, ((10, 0, 25, 465, 400), -1))
+        sparse = KMeans(40, **settings).fit(lazy, sample_weight=weights)
+    np.testing.assert_array_equal(sparse.cluster_centers_, whole.cluster_centers_)
+    np.testing.assert_array_equal(sparse.cluster_sizes_, whole.cluster_sizes_)
+    np.testing.assert_allclose(sparse.history_, whole.history_, 1e-12)

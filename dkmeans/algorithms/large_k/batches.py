@@ -66,10 +66,8 @@ class Batches:
         """Changes to a batch's lists and sides last."""
         for kept in self._kept[: self.in_use]:
             batch = Batch(*self._spill.load(kept))
-            try:
-                yield batch
-            finally:
-                self._spill.update(kept[3:], batch[3:])
+            yield batch
+            self._spill.update(kept[3:], batch[3:])
 
 
 @dataclass(frozen=True)

@@ -7,18 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from dkmeans.algorithms.large_k.batches import Batches
-from dkmeans.algorithms.large_k.relocation import relocate
+from dkmeans.algorithms.large_k.nested import clustered
 from dkmeans.algorithms.large_k.rounds import Search, Training
-from dkmeans.engine.spill import Spill
 from dkmeans.kernels.codes.coding import NORM, Coded, Frame, decode, encode
 from dkmeans.kernels.codes.panels import PANEL, Panels, in_order, pack
 from dkmeans.kernels.shared.hashing import stream
 from dkmeans.kernels.shortlists import probing, scan
-from dkmeans.kernels.shortlists.clusters import Batch, Clusters
+from dkmeans.kernels.shortlists.clusters import Batch
 
 _FEWEST_CELLS = 64
-_BATCHES = 3
 _TRAINING_RECALL = 0.97  # a centre that one scan misses, another may find
 _TRIAL_ROWS = 512
 _WORTHWHILE = 0.6  # of the work of meeting every centre
@@ -81,35 +78,22 @@ def by_distance(centers: Coded, n_features: int, ids: np.ndarray) -> Panels:
     return pack(centers, n_features, ids, centers.facts[:, NORM], -2, 1)
 
 
-def cells_of(centers: Coded, n_features: int, seed: int, threads: int) -> Cells | None:
+def cells_of(centers: Coded, n_features: int, seed: int) -> Cells | None:
     """Cluster the centres themselves. None if they are too few, or too few are distinct."""
     k = len(centers.codes)
     count = int(k / max(24, k**0.5 / 4))
-    if count < _FEWEST_CELLS:
+    if count < _FEWEST_CELLS or not (
+        found := clustered(centers, np.ones(k), count, n_features, seed)
+    ):
         return None
-    batches = Batches(Spill(1 << 62, None))
-    for first in range(_BATCHES):
-        some = np.arange(first, k, _BATCHES)
-        batches.add(centers.part(some), np.ones(len(some)))
-    clusters = Clusters.empty(count, centers.codes.shape[1])
-    training = Training(batches, clusters, n_features, seed, threads)
-    if not training.seeded:
-        return None
-    training.round(search=training.everywhere)
-    relocate(training, training.round())
-    training.round(search=training.everywhere)
-    training.round()
-    cell_of = np.empty(k, np.int32)
-    for first, batch in enumerate(batches):
-        cell_of[first::_BATCHES] = batch.lists[:, 0]
-    return Cells(cell_of, np.ascontiguousarray(clusters.means[:, :n_features]), 1)
+    return Cells(found[0], np.ascontiguousarray(found[1].means[:, :n_features]), 1)
 
 
 def quickest(training: Training, batch: Batch) -> Search:
     """Cells, with as many probes as some of the batch's rows need; or everywhere, if as fast."""
     centers, d = training.centers.signed, training.n_features
     everywhere = training.everywhere(training, batch)
-    cells = cells_of(centers, d, stream(training.seed, "cells", training.rounds), training.threads)
+    cells = cells_of(centers, d, stream(training.seed, "cells", training.rounds))
     if cells is None:
         return everywhere
     trial = np.arange(0, len(batch.weights), ceil(len(batch.weights) / _TRIAL_ROWS))

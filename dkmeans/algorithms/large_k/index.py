@@ -85,7 +85,7 @@ def layout_for(problem: Problem, book: Codebook) -> Layout | None:
     coded = encode(book.centers, frame)
     if not np.isfinite(coded.facts).all():
         return None
-    cells = grouping.cells_of(coded, d, stream(problem.seed, "index"), problem.blocks.local_threads)
+    cells = grouping.cells_of(coded, d, stream(problem.seed, "index"))
     if cells is None:
         return None
     right = labels_of(rows, book)

@@ -1,6 +1,10 @@
-"""Move centres that are cheap to lose to the clusters that gain most from a split."""
+"""Move centres that are cheap to lose to where they gain most, such as by a split."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
+from itertools import islice
+from math import ceil
 
 import numpy as np
 
@@ -8,26 +12,40 @@ from dkmeans.algorithms.large_k.rounds import Outcome, Training
 from dkmeans.kernels.shortlists.clusters import NONE, Batch, Clusters
 from dkmeans.kernels.shortlists.halves import halve, renumber
 
-_DARING = 0.7  # of the loss of a centre, which is overstated as its neighbours will close in
+_DARING = 0.6  # of the loss of a centre, which is overstated as its neighbours will close in
 _MOST = 0.15  # of the centres at once
 
 
-def relocate(training: Training, last: Outcome) -> None:
+@dataclass(frozen=True)
+class Newcomers:
+    """Clusters that could be founded, other than by a split."""
+
+    gains: np.ndarray
+    settle: Callable[[np.ndarray], None]  # fills the empty cluster that each is given, unless NONE
+
+
+def relocate(
+    training: Training, last: Outcome, newcomers: Newcomers | None = None, daring: float = _DARING
+) -> None:
     """The rows of the centres that move join other clusters in the next round."""
     clusters, k = training.clusters, len(last.losses)
     origin = clusters.origin if len(clusters.origin) else None
     halves = Clusters.empty(2 * k, clusters.means.shape[1], origin)
     for batch in training.batches:
         training.share(partial(_halve, batch, halves), k, 2 * batch.codes.size)
-    split, dissolved = _pairs(_gains(halves, clusters), _DARING * last.losses, last.heirs)
+    gains = np.append(_gains(halves, clusters), newcomers.gains if newcomers else [])
+    homes = _homes(gains, daring * last.losses, last.heirs)
+    twins, gone = homes[:k], np.zeros(k, bool)
+    split, gone[homes[homes != NONE]] = np.flatnonzero(twins != NONE), True
+    clusters.masses[gone] = clusters.sizes[gone] = 0
     for ours, theirs in zip(clusters, halves, strict=True):
         if len(ours) and ours is not clusters.origin:
-            ours[split], ours[dissolved] = theirs[2 * split], theirs[2 * split + 1]
-    twins, gone = np.full(k, NONE, np.int32), np.zeros(k, bool)
-    twins[split], gone[dissolved] = dissolved, True
-    for batch in training.batches if len(split) else ():
+            ours[split], ours[twins[split]] = theirs[2 * split], theirs[2 * split + 1]
+    for batch in training.batches if gone.any() else ():
         renumber(batch, twins, gone)
-    training.recode(np.concatenate([split, dissolved]))
+    training.recode(np.concatenate([split, twins[split]]))
+    if newcomers and (homes[k:] != NONE).any():
+        newcomers.settle(homes[k:])
 
 
 def _halve(batch: Batch, halves: Clusters, clusters: slice) -> None:
@@ -43,23 +61,21 @@ def _gains(halves: Clusters, whole: Clusters) -> np.ndarray:
         gains = 2 * (lengths[::2] + lengths[1::2] - whole.masses * np.sqrt(whole.squares))
     else:
         apart = halves.means[::2] - halves.means[1::2]
-        gains = first * second / whole.masses * np.einsum("ij,ij->i", apart, apart)
+        gains = (
+            first * second / np.maximum(whole.masses, 1e-300) * np.einsum("ij,ij->i", apart, apart)
+        )
     return np.where(second > 0, gains, 0)
 
 
-def _pairs(gains: np.ndarray, losses: np.ndarray, heirs: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The clusters to split, and those to dissolve. The heir of a dissolved one is spared."""
-    k, split, dissolved = len(gains), list[int](), list[int]()
-    used, spared = np.zeros(k, bool), np.zeros(k, bool)
+def _homes(gains: np.ndarray, losses: np.ndarray, heirs: np.ndarray) -> np.ndarray:
+    """For each gain, the cluster to dissolve for it, or NONE. That one's heir is spared."""
+    homes, k = np.full(len(gains), NONE, np.int32), len(losses)
+    used, spared = np.zeros(len(gains), bool), np.zeros(k, bool)
     best = (i for i in np.argsort(-gains, kind="stable").tolist() if not used[i])
-    for j in np.argsort(losses, kind="stable").tolist():
-        if used[j] or spared[j]:
-            continue
+    cheapest = (j for j in np.argsort(losses, kind="stable").tolist() if not (used[j] or spared[j]))
+    for j in islice(cheapest, ceil(_MOST * k)):
         used[j] = True
-        i = next(best, None)
-        if i is None or not gains[i] > max(losses[j], 0) or len(split) > _MOST * k:
+        if (i := next(best, None)) is None or not gains[i] > max(losses[j], 0):
             break
-        used[i] = spared[heirs[j]] = True
-        split.append(i)
-        dissolved.append(j)
-    return np.array(split, np.intp), np.array(dissolved, np.intp)
+        homes[i], used[i], spared[heirs[j]] = j, True, True
+    return homes

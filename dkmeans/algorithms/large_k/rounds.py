@@ -1,7 +1,7 @@
 """A round visits every batch: its rows may renew their shortlists, and then move within them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from hashlib import blake2b
 from itertools import pairwise
@@ -11,13 +11,14 @@ from typing import Protocol
 import numpy as np
 
 from dkmeans.algorithms.large_k.batches import Batches
-from dkmeans.engine.runner import run_each
+from dkmeans.engine.runner import Threads
 from dkmeans.kernels.codes.coding import ERROR, NORM, Coded, decode
 from dkmeans.kernels.codes.panels import Panels, in_order, pack
 from dkmeans.kernels.shared.hashing import stream, uniform
 from dkmeans.kernels.shortlists import moves, scan
 from dkmeans.kernels.shortlists.clusters import LISTED, NONE, Batch, Clusters
 
+STRAYS_PER_CLUSTER, _STRAY_SHARE = 24, 0.08  # the most of either
 _STRIP_ROWS = 4096  # that meet the centres together, so that each cell gets enough of them
 _TASK_VALUES = 1 << 19  # fewer are not worth a task
 
@@ -48,17 +49,31 @@ class Outcome:
     heirs: np.ndarray  # (k,): a cluster that would take over some of its rows
     sse: float = 0.0  # less the error of the coding
     gained: float = 0.0
+    joined: bool = False  # whether there were other rows, which found a cluster in this round
     margin: float = 0.0  # a quarter of the rows would pay less to leave for another cluster
+    cut: float = np.inf  # a row of higher error is a stray
+    strays: list[tuple[np.ndarray, np.ndarray]] = field(default_factory=list)  # places and errors
+
+    def note(self, batch: Batch, found: moves.Proposals, n_batches: int) -> None:
+        """Take in the next batch. The first one sets the quantiles."""
+        self.joined |= bool(((batch.lists[:, 0] == NONE) & found.wanted).any())
+        self.sse += moves.tally(batch, found, self.losses, self.heirs)
+        # A row without a centre of its own lies far from the nearest, and about as far from others.
+        homeless = found.errors - 2 * found.margins
+        if not self.strays and (known := (batch.lists[:, 0] != NONE) & (found.slots > 0)).any():
+            self.margin = max(0, float(np.quantile(found.margins[known], 0.25)))
+            share = STRAYS_PER_CLUSTER * len(self.losses) / (n_batches * len(known))
+            self.cut = float(np.quantile(homeless[known], 1 - min(share, _STRAY_SHARE)))
+        places = np.flatnonzero(homeless > self.cut)
+        self.strays.append((places, found.errors[places]))
 
 
 class Training:
     """Clusters of coded rows, from the first distinct rows in a random order."""
 
-    def __init__(
-        self, batches: Batches, clusters: Clusters, n_features: int, seed: int, threads: int
-    ) -> None:
+    def __init__(self, batches: Batches, clusters: Clusters, n_features: int, seed: int) -> None:
         self.batches, self.clusters, self.n_features = batches, clusters, n_features
-        self.seed, self.threads, self.rounds = seed, threads, 0
+        self.seed, self.threads, self.rounds = seed, Threads().count, 0
         self.centers = moves.Centers.empty(*clusters.means.shape)
         self._seed_batches = 0
         self.seeded = self._seed()
@@ -94,21 +109,28 @@ class Training:
             proposals = moves.Proposals.empty(m := len(batch.weights))
             work = partial(self._propose, batch, renew, (float(temperature), seed, done), proposals)
             self.share(work, m, batch.codes.size * (8 if search else 1))
-            self._note(batch, proposals, outcome, first=not number)
-            movers = np.flatnonzero(proposals.wanted)
-            touched = np.zeros(k + 1, bool)
-            touched[batch.lists[movers, 0]] = True
-            outcome.gained += moves.move(batch, movers, proposals, self.clusters)
-            touched[batch.lists[movers, 0]] = True
-            self.recode(np.flatnonzero(touched[:k]))
+            outcome.note(batch, proposals, len(self.batches))
+            outcome.gained += self.move(batch, np.flatnonzero(proposals.wanted), proposals)
             done += m
         return outcome
+
+    def move(self, batch: Batch, movers: np.ndarray, proposals: moves.Proposals) -> float:
+        """Returns what the SSE fell by."""
+        touched = np.zeros(len(self.clusters.means) + 1, bool)  # the last stands for NONE
+        touched[batch.lists[movers, 0]] = True
+        gained = moves.move(batch, movers, proposals, self.clusters)
+        touched[batch.lists[movers, 0]] = True
+        self.recode(np.flatnonzero(touched[:-1]))
+        return gained
 
     def share(self, work: Callable[[slice], None], count: int, n_values: int) -> None:
         """Let the threads work on parts of `range(count)`."""
         n_parts = max(1, min(self.threads, count, n_values // _TASK_VALUES))
         edges = [count * part // n_parts for part in range(n_parts + 1)]
-        run_each(work, [slice(*pair) for pair in pairwise(edges)], n_parts)
+        if n_parts == 1:
+            work(slice(0, count))
+        else:
+            Threads(self.threads).each(work, [slice(*pair) for pair in pairwise(edges)])
 
     def _renewal(self, search: Search, lanes: np.ndarray) -> Callable[[Batch], None]:
         """Centres are ranked by what it costs a row of mean weight to join them."""
@@ -144,11 +166,6 @@ class Training:
                 part, self.centers, self.clusters, here, np.empty(LISTED), out.part(strip)
             )
 
-    def _note(self, batch: Batch, found: moves.Proposals, outcome: Outcome, first: bool) -> None:
-        outcome.sse += moves.tally(batch, found, outcome.losses, outcome.heirs)
-        if first and (known := (batch.lists[:, 0] != NONE) & (found.slots > 0)).any():
-            outcome.margin = max(0, float(np.quantile(found.margins[known], 0.25)))
-
     def _seed(self) -> bool:
         """Returns whether there were enough distinct rows."""
         clusters, seen = self.clusters, set[bytes]()
@@ -171,6 +188,5 @@ class Training:
                 clusters.means[numbers] = decode(batch.coded.part(np.array(chosen, np.intp)))
                 clusters.masses[numbers], batch.lists[chosen, 0] = batch.weights[chosen], numbers
         clusters.sizes[:] = 1
-        if len(clusters.squares):
-            clusters.squares[:] = np.square(clusters.means + clusters.origin).sum(axis=1)
+        clusters.squares[:] = clusters.measured_like(clusters).squares
         return len(seen) == k

@@ -12,7 +12,8 @@ import numpy as np
 from dkmeans.algorithms.large_k import batches
 from dkmeans.algorithms.large_k.cells import quickest
 from dkmeans.algorithms.large_k.relocation import relocate
-from dkmeans.algorithms.large_k.rounds import Outcome, Training
+from dkmeans.algorithms.large_k.rounds import STRAYS_PER_CLUSTER, Outcome, Training
+from dkmeans.algorithms.large_k.strays import among_strays
 from dkmeans.algorithms.shared.assignment import nearest_errors, remember_labels
 from dkmeans.algorithms.shared.empty_clusters import refill
 from dkmeans.algorithms.shared.problem import Clustering, Problem
@@ -64,7 +65,10 @@ class LargeK:
         held = min(n_rows, 3 * size) * row
         in_hand = min(2 * held, 5 * batches.BATCH_BYTES)
         # Means, their halves and the halves' distances, in float32; codes and panels; a result.
-        tables = k * (padded(n_features) * (16 + 8 + 8) + 200)
+        tables = (
+            k * (padded(n_features) * (16 + 8 + 8) + 200)
+            + min(size // 10, k * STRAYS_PER_CLUSTER) * 3 * row
+        )
         rows = min(held, self.working_set)
         return Needs(
             result=16 * k,
@@ -86,7 +90,7 @@ class LargeK:
                 return best
             for run in range(self.n_runs):
                 clusters, seed = Clusters.empty(k, padded(d), origin), stream(problem.seed, run)
-                training = Training(rows, clusters, d, seed, problem.blocks.local_threads)
+                training = Training(rows, clusters, d, seed)
                 if not training.seeded:
                     return best
                 sse = _anneal(training, self.effort).sse
@@ -105,18 +109,21 @@ def _anneal(training: Training, effort: float) -> Outcome:
     # The first scans see part of the rows, which is enough to find where centres belong.
     shares = [0.25, 0.5][: 1 + bool(effort)] + [1.0] * max(1, round(_SCANS * effort**1.5))
     rounds = max(1, round(_ROUNDS * effort**0.5))  # before a relocation, and after it
-    heat, last = _HEAT * min(effort, 1), Outcome(np.empty(0), np.empty(0))
+    heat, last = _HEAT * min(effort**0.5, 1.5), Outcome(np.empty(0), np.empty(0))
     for number, share in enumerate(shares):
         training.use(share)
         left = len(shares) - number
         heats = np.linspace(left, left - 1, 2 * rounds + 1) / max(1, len(shares) - 2)
         for turn, temperature in enumerate(heat * np.minimum(heats, 1) if number else [0] * 3):
             if turn == (rounds + 1 if number else 2) and left > 1:
-                relocate(training, last)
+                relocate(training, last, among_strays(training, last))
             last = training.round(temperature * last.margin, None if turn else quickest)
             emit(StepDone("train", training.rounds, None))
+    if effort:  # with no scan to follow, only moves that are sure to gain
+        relocate(training, last, among_strays(training, last), daring=1)
     for _ in range(_MOST_ROUNDS):
-        if (last := training.round()).gained <= TOLERANCE * last.sse:
+        last = training.round()
+        if last.gained <= TOLERANCE * last.sse and not last.joined:
             break
     return last
 

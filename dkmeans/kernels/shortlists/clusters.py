@@ -51,6 +51,13 @@ class Clusters(NamedTuple):
         squares = np.zeros(0 if origin is None else n_clusters)
         return cls(means, np.zeros(n_clusters), np.zeros(n_clusters, np.int64), padded, squares)
 
+    def measured_like(self, other: "Clusters") -> "Clusters":
+        """The same means, under the other's distance."""
+        if not len(other.origin):
+            return self
+        squares = np.square(self.means + other.origin).sum(axis=1, dtype=np.float64)
+        return self._replace(origin=other.origin, squares=squares)
+
 
 @inline
 def cost(clusters: Clusters, j: int, distance: float, weight: float) -> float:

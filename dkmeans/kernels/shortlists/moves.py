@@ -107,7 +107,7 @@ def propose(
             cost = running.cost(clusters, np.uint32(max(j, 0)), distances[slot], weight)
             cost = cost if j != NONE else np.inf
             best, least = slot if cost < least else best, min(cost, least)
-        out.slots[i], out.wanted[i] = best, best > 0
+        out.slots[i], out.wanted[i], out.errors[i], out.margins[i] = best, best > 0, 0, np.inf
         if own != NONE:
             allowance = -temperature * np.log(uniform_at(seed, offset + i)) if temperature else 0.0
             out.allowances[i] = allowance
@@ -116,6 +116,18 @@ def propose(
             free = running.may_leave(clusters, own, weight)
             saved = running.cost(clusters, own, distances[0], -weight) if free else -np.inf
             out.wanted[i] = least < saved + allowance
+
+
+def errors_of(
+    rows: Coded, weights: np.ndarray, labels: np.ndarray, clusters: Clusters
+) -> np.ndarray:
+    """Each row's share of the SSE, per weight, in the cluster that its label names."""
+    lists, out = np.full((len(labels), LISTED), NONE, np.int32), Proposals.empty(len(labels))
+    lists[:, 0], centers = labels, Centers.empty(*clusters.means.shape)
+    centers.follow(clusters.means, np.arange(len(clusters.means)))
+    batch = Batch(*rows, weights, lists, np.empty(0, np.int8))
+    propose(batch, centers, clusters, (0.0, 0, 0), np.empty(LISTED), out)
+    return out.errors
 
 
 @kernel

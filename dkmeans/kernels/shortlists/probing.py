@@ -58,7 +58,7 @@ def _route(
                     found = scores_of(products, r, facts, i, facts[i, NORM], means, panel, lane)
                     simd.store(scores, r * length + panel * PANEL + lane, found)
         for r in range(min(TILE, len(words) - top)):
-            cut, count = _cut(scores, r, routes.probes, most), 0
+            cut, count = _cut(scores, r, min(routes.probes, len(counts) - 1), most), 0
             for first in range(0, length, 16):
                 some = simd.load_floats(scores, r * length + first)
                 bits = simd.not_less_bits(simd.splat(cut, some), some)
@@ -82,6 +82,7 @@ def _cut(scores: np.ndarray, r: int, least: int, most: int) -> float:
         lows = simd.lesser(some, lows)
         highs = simd.greater(simd.if_less(some, padding, some, zero), highs)
     low, high = simd.least_lane(lows), simd.greatest_lane(highs)
+    high += (high - low) / np.float32(64)  # or it could never take in the last
     for _ in range(60):
         middle, counts = (low + high) * np.float32(0.5), zero
         for at in range(start, stop, 16):

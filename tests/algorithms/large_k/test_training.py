@@ -1,0 +1,199 @@
+"""`auto` with many clusters of long rows."""
+
+import shutil
+import warnings
+from pathlib import Path
+
+import dask
+import dask.array as da
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.metrics import pairwise_distances_argmin_min
+
+from dkmeans import InputError, KMeans, open_data
+from dkmeans.algorithms.large_k import batches
+from dkmeans.engine import budget
+from dkmeans.events import StageStarted, listen
+from tests.oracles import blobs, chunkings, means_of, unit
+from tests.sources import Counted, block_per_chunk
+
+N, D, K = 16400, 64, 256
+MIDDLES = np.random.default_rng(0).normal(size=(K, D))
+CLASSES = np.sort(np.random.default_rng(1).integers(K, size=N))  # sorted by topic
+X = (MIDDLES[CLASSES] + np.random.default_rng(2).normal(size=(N, D))).astype("f4")
+LOOSE = blobs(N, D, 30, spread=0.5).astype("f4")
+
+
+def fitted(rows, weights=None, k=K, **parameters):
+    """The model, and the stages that it went through."""
+    stages = []
+    with listen(lambda event: isinstance(event, StageStarted) and stages.append(event.stage)):
+        model = KMeans(k, **{"random_state": 0} | parameters).fit(rows, sample_weight=weights)
+    return model, stages[2:]
+
+
+def check_exact(model, rows, weights=1.0, centers=None):
+    centers = model.cluster_centers_ if centers is None else centers
+    labels, distances = pairwise_distances_argmin_min(rows.astype(float), centers)
+    assert_array_equal(model.labels_, labels)
+    assert_array_equal(model.cluster_sizes_, np.bincount(labels, minlength=len(centers)))
+    assert model.inertia_ == pytest.approx((weights * distances**2).sum(), rel=1e-9)
+
+
+@pytest.fixture(scope="module")
+def loose():
+    return fitted(LOOSE)[0]
+
+
+def test_sorted_input_gets_its_true_clusters_in_four_reads(monkeypatch):
+    monkeypatch.setattr(budget, "_CACHE_SHARE", 0)
+    source = Counted(X, 1000)
+    model, stages = fitted(source.array)
+    model.labels_ = model.labels_.compute()
+    assert (stages, source.reads, model.n_passes_) == (["train", "measure"], 4, 3)
+    check_exact(model, X)
+    assert model.inertia_ <= 1.0001 * np.square(X - means_of(X, CLASSES, K)[CLASSES]).sum()
+    assert model.converged_
+
+
+def test_it_ends_lower_than_lloyd_and_lower_with_effort(loose):
+    lloyd = KMeans(K, algorithm="lloyd", init="random", random_state=0).fit(LOOSE)
+    quick, thorough = (fitted(LOOSE, effort=effort)[0] for effort in (0, 3))
+    assert thorough.inertia_ < loose.inertia_ < quick.inertia_ < 0.995 * lloyd.inertia_
+    assert loose.cluster_sizes_.min() > 1
+
+
+@settings(max_examples=6)
+@given(
+    chunks=chunkings(N),
+    dtype=st.sampled_from(["f4", "f8"]),
+    threads=st.integers(1, 3),
+    working_set=st.sampled_from(["1kB", "1MB", "1GB"]),
+)
+def test_one_seed_one_result(loose, chunks, dtype, threads, working_set):
+    with block_per_chunk(), dask.config.set(num_workers=threads):
+        model, _ = fitted(da.from_array(LOOSE.astype(dtype), (chunks, -1)), working_set=working_set)
+    assert_array_equal(model.cluster_centers_, loose.cluster_centers_)
+
+
+def test_a_cluster_gives_the_same(loose, cluster):
+    with block_per_chunk():
+        model, _ = fitted(da.from_array(LOOSE, (3000, -1)))
+        assert_array_equal(model.labels_.compute(), loose.labels_)
+    assert_array_equal(model.cluster_centers_, loose.cluster_centers_)
+
+
+def test_spilled_rows_go_to_scratch_and_leave_nothing(loose, tmp_path):
+    model, _ = fitted(open_data(LOOSE, scratch=tmp_path / "new"), working_set="100kB")
+    assert_array_equal(model.labels_, loose.labels_)
+    assert list((tmp_path / "new").iterdir()) == []
+    (tmp_path / "file").touch()
+    with pytest.raises(InputError, match="Raise working_set, or name another folder"):
+        fitted(open_data(LOOSE, scratch=tmp_path / "file" / "below"), working_set="100kB")
+
+
+def test_weights_decide_where_centres_go():
+    weights = np.where(CLASSES < 64, 1e3, 1e-3) * (CLASSES != 255)
+    model, _ = fitted(X, weights)
+    check_exact(model, X, weights)
+    assert len(np.unique(model.labels_[CLASSES < 64])) > 240
+    labels = model.labels_[CLASSES < 64]
+    _, labels = np.unique(labels, return_inverse=True)
+    best = means_of(X[CLASSES < 64], labels, labels.max() + 1)
+    assert model.inertia_ < 1.01 * 1e3 * np.square(X[CLASSES < 64] - best[labels]).sum()
+
+
+def test_cosine_ends_near_a_fixed_point_on_the_sphere():
+    rows = LOOSE * np.linspace(1, 50, N)[:, None]
+    model, stages = fitted(rows, metric="cosine")
+    assert stages == ["train", "measure"]
+    check_exact(model, unit(rows))
+    assert_allclose(np.linalg.norm(model.cluster_centers_, axis=1), 1)
+    more = KMeans(K, algorithm="lloyd", init=model, metric="cosine").fit(rows)
+    assert more.inertia_ > 0.9995 * model.inertia_
+
+
+def test_standardize_and_skipped_rows():
+    rows = X * np.logspace(-3, 6, D) + 1e9 * (np.arange(D) == D - 1)
+    rows[5, 3] = np.nan
+    model, stages = fitted(rows, standardize=True, missing="skip")
+    assert (stages, model.labels_[5], model.n_skipped_) == (["train", "measure"], -1, 1)
+    kept, model.labels_ = np.delete(rows, 5, axis=0), np.delete(model.labels_, 5)
+    mean, deviation = kept.mean(axis=0), kept.std(axis=0)
+    check_exact(model, (kept - mean) / deviation, 1, (model.cluster_centers_ - mean) / deviation)
+
+
+def test_far_rows_win_a_centre_though_training_sees_a_sample(monkeypatch):
+    monkeypatch.setattr(batches, "_ROWS_PER_CLUSTER", (16, 16))
+    rows = X.copy()
+    rows[[7, 9000]] += np.array([[60], [-60]])
+    model, _ = fitted(rows)
+    check_exact(model, rows)
+    assert model.cluster_sizes_[model.labels_[[7, 9000]]].tolist() == [1, 1]
+
+
+def test_a_row_too_far_out_for_bytes_gets_its_exact_centre():
+    rows = X.astype(float)
+    rows[11] *= 1e7
+    model, stages = fitted(rows)
+    assert stages == ["train", "lloyd"]
+    assert_array_equal(model.cluster_centers_[model.labels_[11]], rows[11])
+    assert model.inertia_ < 1.02 * N * D
+
+
+def test_clusters_too_tight_for_bytes_are_searched_at_full_precision():
+    rows = X + 1e4 * np.random.default_rng(0).normal(size=(4, D))[CLASSES % 4]
+    model, stages = fitted(rows, effort=0.2)
+    assert stages == ["train", "search"]
+    assert model.inertia_ < 1.1 * N * D
+
+
+def test_copies_of_one_row_take_one_centre():
+    rows = X.copy()
+    rows[::2] = 3
+    model, stages = fitted(rows)
+    assert (stages, model.cluster_sizes_.max()) == (["train", "measure"], N // 2)
+    assert model.cluster_sizes_.min() > 1
+
+
+def test_fewer_distinct_rows_than_clusters():
+    with pytest.warns(ConvergenceWarning, match="156 of 256 clusters are empty"):
+        assert fitted(X[np.arange(N) % 100])[0].inertia_ == 0
+
+
+def test_tol_zero_ends_at_a_fixed_point(loose):
+    model, _ = fitted(LOOSE, tol=0)
+    assert model.stop_reason_ == "fixed-point"
+    assert_allclose(model.cluster_centers_, means_of(LOOSE, model.labels_, K), atol=1e-12)
+    assert model.inertia_ <= loose.inertia_
+
+
+@pytest.mark.parametrize(("stage", "reads"), [("train", 2), ("measure", 1)])
+def test_an_interrupted_fit_resumes(loose, tmp_path, monkeypatch, stage, reads):
+    def interrupt(event):
+        if event == StageStarted(stage):
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(budget, "_CACHE_SHARE", 0)
+    with listen(interrupt), pytest.raises(KeyboardInterrupt):
+        fitted(LOOSE, checkpoint=tmp_path)
+    source = Counted(LOOSE, 5000)
+    model, _ = fitted(source.array, checkpoint=tmp_path)
+    assert source.reads == 1 + reads  # an array's fingerprint takes one
+    assert_array_equal(model.cluster_centers_, loose.cluster_centers_)
+
+
+def test_a_checkpoint_of_the_first_version_goes_on_as_it_began(tmp_path):
+    """Version 0.2.0 wrote it, after its search of a sample."""
+    rows = (np.arange(N * D) ** 2 % 1009).reshape(N, D) // 100 + np.arange(N)[:, None] % 7
+    shutil.unpack_archive(
+        Path(__file__).parents[2] / "frozen" / "large-k-checkpoint-1.zip", tmp_path
+    )
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "The checkpoint")
+        model, stages = fitted(rows, checkpoint=tmp_path, effort=0, working_set="4MB", max_iter=1)
+    assert (model._resumed, stages) == (True, ["search", "refine"])
