@@ -19,8 +19,8 @@ MOST_READS = 5
 TALL = ("narrow", "patches", "mid")
 SPEED_UPS = {
     **{(name, REFERENCE): 10 for name in TALL},
-    ("fashion", REFERENCE): 1,
-    ("wide", REFERENCE): 1,
+    ("fashion", REFERENCE): 20,
+    ("wide", REFERENCE): 20,
     ("patches", "dask-ml"): 50,
     ("patches", "spark"): 20,
 }

@@ -50,7 +50,7 @@ def main(repeats: int, seconds: float, **chosen: list[Any]) -> None:
             ratio = timings[best].over(timings[OURS])
             table.row(
                 *(dtype, d, k, len(workload.rows), iterations, timings[OURS].seconds),
-                *(best, ratio, f"{theirs / ours:.6f}", at_least(ratio, 1)),
+                *(best, ratio, f"{theirs / ours:.6f}", at_least(ratio, 1.5)),
             )
 
 

@@ -12,7 +12,7 @@ from benchmarks.harness.workloads import Workload
 
 ITERATIONS = 20
 PEERS = [name for name in LLOYD if name != OURS]
-TARGETS = {"narrow": 4, "patches": 3, "mid": 3, "fashion": 2, "wide": 2}  # in float32
+TARGETS = {"narrow": 4, "patches": 3, "mid": 3, "fashion": 3, "wide": 3}  # in float32
 
 
 def race(workload: Workload, names: list[str], repeats: int, iterations: int) -> dict[str, Timing]:

@@ -14,6 +14,8 @@ import numpy as np
 import zarr
 from dask.system import CPU_COUNT
 
+from benchmarks.harness import embeddings
+
 FASHION_MNIST = Path("/usr/share/datasets/fashion-mnist")
 STORE_ROWS, STORE_FEATURES, STORE_CLUSTERS = 62_500_000, 32, 100  # 8 GB of float32
 STORE_CHUNKS = 500
@@ -69,8 +71,9 @@ def fashion_mnist() -> tuple[np.ndarray, np.ndarray]:
     return both("images-idx3", 16).reshape(-1, 784), both("labels-idx1", 8)
 
 
-def _patches() -> np.ndarray:
-    tiles = fashion_mnist()[0].reshape(-1, 7, 4, 7, 4).swapaxes(2, 3).reshape(-1, 16)
+def _patches(side: int = 4) -> np.ndarray:
+    images = fashion_mnist()[0].reshape(-1, 28 // side, side, 28 // side, side)
+    tiles = images.swapaxes(2, 3).reshape(-1, side * side)
     return tiles[tiles.any(axis=1)]
 
 
@@ -81,11 +84,18 @@ WORKLOADS: dict[str, tuple[Callable[[], np.ndarray], int]] = {
     "fashion": (lambda: fashion_mnist()[0], 256),
     "wide": (lambda: Mixture(128, 1024, 0.5).rows(300_000), 1024),
 }
+EMBEDDINGS: dict[str, tuple[Callable[[], np.ndarray], int]] = {
+    "glosses": (embeddings.glosses, 1024),
+    "lines": (embeddings.lines, 4096),
+    "tokens": (embeddings.tokens, 16384),
+    "tiles": (lambda: _patches(7), 2048),
+    "words": (embeddings.words, 512),
+}
 
 
 def load(name: str, work: Path, size: float = 1, dtype: str = "float32") -> Workload:
     """The first `size` of a workload's rows. All of them are kept in `work` as NAME.npy."""
-    make, k = WORKLOADS[name]
+    make, k = (WORKLOADS | EMBEDDINGS)[name]
     path = work / f"{name}.npy"
     if not path.exists():
         with building(path) as draft:

@@ -5,10 +5,11 @@ These are shuffled and cut into batches, so the order of the source does not mat
 """
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from dkmeans.algorithms.shared.assignment import Totals, partial_totals
+from dkmeans.algorithms.shared.assignment import all_totals, totals_step
 from dkmeans.algorithms.shared.empty_clusters import refill
 from dkmeans.algorithms.shared.problem import Clustering, Problem
 from dkmeans.algorithms.shared.samples import Sampling, affordable_rows
@@ -59,7 +60,9 @@ def minibatch(problem: Problem, start: np.ndarray, batch_size: int, stop: StopRu
         centers, best = state.centers, state.best
         rounds = len(best.history) if best else 0
         sampling = Sampling.of(problem, size, "batches", rounds)
-        totals, parts = problem.blocks.fold(_read, Codebook(centers), sampling, merge=pairwise)
+        how = totals_step(problem.blocks), Codebook(centers), sampling
+        totals, parts = problem.blocks.fold(_read, *how, merge=pairwise)
+        totals = totals.among(len(centers))
         history = (*(best.history if best else ()), totals.sse)
         empty = totals.sums.members == 0
         if best and best.objective <= totals.sse * (1 + 1e-10):  # noise has overtaken progress
@@ -89,10 +92,10 @@ def one_batch(
     blocks: Blocks, centers: np.ndarray, past: RunningMeans | None, spherical: bool
 ) -> RunningMeans:
     """Take all the rows as one batch. A second read measures the moved centres on them."""
-    before = blocks.fold(_totals, Codebook(centers))
+    [before] = all_totals(blocks, [(0, Codebook(centers))])
     counts = past.counts if past else np.zeros(len(centers))
     centers, counts = _absorb(centers, counts, before.sums, spherical)
-    after = blocks.fold(_totals, Codebook(centers))
+    [after] = all_totals(blocks, [(0, Codebook(centers))])
     history, n_iter = (before.sse, after.sse), past.n_iter + 1 if past else 1
     return RunningMeans(centers, after.sse, after.sums.sizes, history, n_iter, "max-iter", counts)
 
@@ -129,9 +132,5 @@ def _absorb(
     return moved, counts
 
 
-def _totals(block: Block, book: Codebook) -> Totals:
-    return partial_totals(block, [(0, book)])[0]
-
-
-def _read(block: Block, book: Codebook, sampling: Sampling) -> tuple[Totals, list[Block]]:
-    return _totals(block, book), [sampling.draw(block)]
+def _read(block: Block, step: Any, book: Codebook, sampling: Sampling) -> tuple[Any, list[Block]]:
+    return step(block, [(0, book)])[0], [sampling.draw(block)]

@@ -6,6 +6,7 @@ import numpy as np
 
 from dkmeans.engine.block import Block
 from dkmeans.errors import CellError
+from dkmeans.kernels.shared.float16 import widened
 from dkmeans.kernels.shared.ranges import all_within
 
 # Squares of these, times weights, summed over any number of rows and features, stay finite.
@@ -42,6 +43,7 @@ class Preparation:
     ) -> Block:
         """Check and convert what was read."""
         may_be_missing = rows.dtype.kind not in "biu"
+        rows = widened(rows) if rows.dtype == np.float16 else rows
         rows = np.ascontiguousarray(rows, working_dtype(rows.dtype))
         if weights is not None:
             weights = np.ascontiguousarray(weights, np.float64)

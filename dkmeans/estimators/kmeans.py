@@ -170,12 +170,10 @@ class KMeans(Clusterer):
             return method.needs(n_rows, n_features)
         if self.algorithm == "auto":
             return self._sizes(n_rows, n_features).added_to(needs, n_rows)
-        n_runs = self.n_init if isinstance(self.init, str) else 1
         if self.algorithm == "hartigan":
+            n_runs = self.n_init if isinstance(self.init, str) else 1
             return hartigan_needs(needs, n_rows, n_features, self.n_clusters, n_runs)
-        if isinstance(self.init, str) and self.init in ("random-partition", "hartigan-wong"):
-            return needs  # their blocks return all sums
-        return one_sum_at_a_time(needs, self._k, n_features, n_runs)
+        return self._sparing(needs, n_features)
 
     def _solve(self, problem: Problem) -> Clustering:
         self._check_enough(problem.survey.n_rows, "rows without a missing value")

@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import Any, Literal, Self
 
 from dkmeans.algorithms.minibatch import RunningMeans, minibatch, one_batch, round_size
-from dkmeans.algorithms.shared.assignment import assignment_needs
+from dkmeans.algorithms.shared.assignment import assignment_needs, one_sum_at_a_time
 from dkmeans.algorithms.shared.problem import Problem
 from dkmeans.algorithms.shared.samples import sample_bytes
 from dkmeans.algorithms.shared.stopping import StopRule
@@ -86,7 +86,8 @@ class MiniBatchKMeans(SampleStarted):
             return self._fit(X, sample_weight, solve=self._first_batch)
         self._check_parameters()
         fitted, centers = self._fitted, self._parts().centers
-        data, opened = self._reopen(X, assignment_needs(*centers.shape), sample_weight)
+        needs = one_sum_at_a_time(assignment_needs(*centers.shape), *centers.shape)
+        data, opened = self._reopen(X, needs, sample_weight)
         with opened as blocks:
             result = one_batch(blocks, centers, fitted.result, fitted.preparation.unit_length)
             n_rows, n_passes = blocks.n_rows, blocks.passes
@@ -100,7 +101,7 @@ class MiniBatchKMeans(SampleStarted):
         check_whole("batch_size", self.batch_size, 1)
 
     def _needs(self, n_rows: int, n_features: int) -> Needs:
-        needs = super()._needs(n_rows, n_features)
+        needs = self._sparing(super()._needs(n_rows, n_features), n_features)
         size = round_size(self.n_clusters, n_features, self.batch_size)
         return replace(needs, driver=needs.driver + sample_bytes(size, n_rows, n_features))
 

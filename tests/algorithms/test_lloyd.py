@@ -1,5 +1,7 @@
 """Lloyd's iterates against a hand-worked case, a naive version and scikit-learn."""
 
+from functools import partial
+
 import dask.array as da
 import numpy as np
 import pytest
@@ -8,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from dkmeans import KMeans
+from dkmeans import KMeans, MiniBatchKMeans
 from tests.oracles import blobs, chunkings, naive_lloyd, sse_of, unit
 from tests.sources import block_per_chunk
 
@@ -115,18 +117,19 @@ def test_whole_weights_equal_repeated_rows():
     assert weighted.inertia_ == pytest.approx(repeated.inertia_, rel=1e-12)
 
 
+@pytest.mark.parametrize("kind", [partial(KMeans, algorithm="lloyd"), MiniBatchKMeans])
 @pytest.mark.parametrize("where", ["threads", "cluster"])
-def test_blocks_that_return_only_the_clusters_they_touch(where, request, monkeypatch):
+def test_blocks_that_return_only_the_clusters_they_touch(kind, where, request, monkeypatch):
     x, weights = blobs(900, 6, 12), np.arange(900) % 4 * 1.0
-    settings = {"algorithm": "lloyd", "init": np.r_[x[:39], [[99] * 6]], "tol": 0}
-    whole = KMeans(40, **settings).fit(x, sample_weight=weights)
+    settings = {"init": np.r_[x[:39], [[99] * 6]], "tol": 0, "random_state": 0}
+    whole = kind(40, **settings).fit(x, sample_weight=weights)
     monkeypatch.setattr("dkmeans.algorithms.shared.assignment._LARGE_TABLE", 1)
     monkeypatch.setattr("dkmeans.algorithms.shared.assignment.partial_totals", None)
     if where == "cluster":
         request.getfixturevalue("cluster")
     with block_per_chunk():
         lazy = da.from_array(x, ((10, 0, 25, 465, 400), -1))
-        sparse = KMeans(40, **settings).fit(lazy, sample_weight=weights)
+        sparse = kind(40, **settings).fit(lazy, sample_weight=weights)
     np.testing.assert_array_equal(sparse.cluster_centers_, whole.cluster_centers_)
     np.testing.assert_array_equal(sparse.cluster_sizes_, whole.cluster_sizes_)
     np.testing.assert_allclose(sparse.history_, whole.history_, 1e-12)

@@ -15,6 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from dkmeans.kernels.lloyd.assignment import Assignment
 from dkmeans.kernels.nearest.codebook import Codebook
 from dkmeans.kernels.nearest.search import label_if_ordinary, labels_of, nearest
+from dkmeans.kernels.shared.float16 import widened
 from dkmeans.kernels.shared.hashing import chosen, stream, uniform
 from dkmeans.kernels.shared.ranges import all_within
 from dkmeans.kernels.shared.sums import combine, means, sums_by_label
@@ -214,3 +215,9 @@ for d in 3, 4, 21:
 """
     old = {**os.environ, "NUMBA_CPU_NAME": "x86-64", "NUMBA_CPU_FEATURES": "+sse2"}
     subprocess.run([sys.executable, "-c", script], env=old, cwd=pytestconfig.rootpath, check=True)
+
+
+def test_every_float16_widens_as_numpy_does():
+    halves = np.arange(1 << 16, dtype=np.uint16).view(np.float16).reshape(256, 256).T
+    assert_array_equal(widened(halves), halves.astype(np.float32))
+    assert_array_equal(np.signbit(widened(halves)), np.signbit(halves))

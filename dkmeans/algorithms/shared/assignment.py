@@ -1,7 +1,8 @@
 """Block functions that give rows to their nearest centres."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -27,6 +28,10 @@ class Totals:
 
     def __add__(self, other: "Totals") -> "Totals":
         return Totals(combine(self.sums, other.sums), self.sse + other.sse)
+
+    def among(self, _: int) -> "Totals":
+        """They cover all clusters already."""
+        return self
 
     def centers(self, current: np.ndarray, spherical: bool) -> np.ndarray:
         """The best centre of each cluster. One without rows stays where it is."""
@@ -82,12 +87,15 @@ def one_sum_at_a_time(needs: Needs, n_clusters: int, n_features: int, n_runs: in
     return replace(needs, memo_block=0, result_row=16 * n_runs * (n_features + 3))
 
 
-def all_totals(blocks: Blocks, books: Sequence[tuple[int, Codebook]]) -> Sequence[Totals]:
+def totals_step(blocks: Blocks) -> Callable[..., list[Any]]:
+    """`partial_totals`, or its like for `one_sum_at_a_time`. `among` gives the merged `Totals`."""
+    return _touched_totals if blocks.needs.result_row else partial_totals
+
+
+def all_totals(blocks: Blocks, books: Sequence[tuple[int, Codebook]]) -> list[Totals]:
     """One pass: the totals under each numbered set of centres."""
-    if not blocks.needs.result_row:
-        return blocks.fold(partial_totals, books, merge=pairwise)
-    found = blocks.fold(_touched_totals, books, merge=pairwise)
-    return [touched.among(len(book)) for touched, (_, book) in zip(found, books, strict=True)]
+    found = blocks.fold(totals_step(blocks), books, merge=pairwise)
+    return [totals.among(len(book)) for totals, (_, book) in zip(found, books, strict=True)]
 
 
 def _touched_totals(block: Block, books: Sequence[tuple[int, Codebook]]) -> list[_Touched]:

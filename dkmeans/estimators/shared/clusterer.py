@@ -132,6 +132,13 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
             driver=needs.driver + 24 * n_features * min(drawn * rounds, self.n_init * n_rows),
         )
 
+    def _sparing(self, needs: Needs, n_features: int) -> Needs:
+        """For a method that sums through `totals_step`, unless its seeding returns all sums."""
+        named = isinstance(self.init, str)
+        if named and self.init in ("random-partition", "hartigan-wong"):
+            return needs
+        return assignment.one_sum_at_a_time(needs, self._k, n_features, self.n_init if named else 1)
+
     def _use_needs(self) -> Needs:
         k, d = self.cluster_centers_.shape
         return Needs(driver=32 * k * d, operations=k)
