@@ -24,6 +24,10 @@ from dkmeans.estimators.shared.parameters import check_choice, check_number
 from dkmeans.kernels.nearest.codebook import Codebook
 
 _log = logging.getLogger("dkmeans")
+_TOO_COARSE = (
+    "At one byte a value, these rows cannot be told apart well enough for so many clusters. "
+    "Searching a sample at full precision instead, which takes more time and memory."
+)
 
 
 class KMeans(Clusterer):
@@ -201,8 +205,9 @@ class KMeans(Clusterer):
         shape, trained = (blocks.n_rows, blocks.n_features), large_k.Trained()
         if not tracker.has_finished("search"):  # as in a checkpoint of version 0.2.0
             trained = tracker.once("train", large_k.Trained, partial(method.train, problem))
+            if trained.centers is None:
+                _log.warning(_TOO_COARSE)
         if (centers := trained.centers) is None:
-            _log.info("Searching a sample of the rows at full precision, which takes longer.")
             sizes = self._sizes(*shape)
             blocks.need(with_preview(sizes.added_to(super()._needs(*shape), shape[0]), *shape))
             found = self._auto(replace(problem, sample_rows=sizes.sample), stop)

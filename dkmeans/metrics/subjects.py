@@ -8,6 +8,7 @@ from typing import Any, Literal, TypedDict
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
+from dkmeans.algorithms.large_k.index import indexed_labels
 from dkmeans.algorithms.scoring import judging
 from dkmeans.algorithms.scoring.spread import Labelling, gather_clusters, given_labels
 from dkmeans.algorithms.shared.assignment import nearest_labels, one_sum_at_a_time
@@ -51,6 +52,12 @@ class Subject:
         """The centres, if each row simply belongs to the nearest."""
         return self.labelling[1] if self.labelling[0] is nearest_labels else None
 
+    @property
+    def centers(self) -> np.ndarray | None:
+        """The centres, also if rows are given to them through an index."""
+        book = self.labelling[1].book if self.labelling[0] is indexed_labels else self.book
+        return None if book is None else book.centers
+
     @contextmanager
     def blocks(self, *, again: bool = False, driver: int = 0) -> Iterator[Blocks]:
         table = 16 * self.n_clusters * (self.data.schema.n_features + 2)
@@ -73,16 +80,14 @@ class Subject:
         n_rows, d = map(int, self.data.rows.shape)
         size = judging.default_sample_size(d) if sample_size is None else sample_size
         check_whole("sample_size", size, 2)
-        seed, book = draw_seed(random_state), self.book
+        seed = draw_seed(random_state)
         with self.blocks(
             again=True, driver=judging.sample_bytes(min(size, n_rows), d, 1)
         ) as blocks:
             clusters = blocks.fold(gather_clusters, self.labelling)
             if not clusters.n_rows:
                 raise InputError("No row is left to score: all are skipped or have no weight.")
-            candidate = judging.Candidate(
-                self.labelling, clusters, None if book is None else book.centers
-            )
+            candidate = judging.Candidate(self.labelling, clusters, self.centers)
             return judging.judge(blocks, [candidate], size, seed, self.preparation.unit_length)
 
 

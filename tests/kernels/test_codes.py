@@ -80,6 +80,15 @@ def test_bytes_decide_ordinary_rows_and_notice_bad_ones():
     assert not label_if_ordinary(rows, book, found)
 
 
+def test_a_row_s_own_centre_hides_no_other_in_its_lane():
+    points = np.arange(64.0)[:, None] * np.ones(16)
+    points[37] = 5.25
+    leaders, lists = scan.Leaders.none(1, 5), np.zeros((1, LISTED), np.int32)
+    scan.meet_all(coded(points[5:6]), by_distance(coded(points), 16, in_order(64)), leaders)
+    scan.list_best(leaders, lists[:, 1:])
+    assert lists[0, 1] == 37
+
+
 def check_shortlists(n, k, d):
     points = blobs(n + k, d, 5)
     rows, centers = coded(points[:n]), coded(points[n:])
@@ -87,7 +96,7 @@ def check_shortlists(n, k, d):
     assert_allclose(rows.facts[:, NORM], np.square(decode(rows)).sum(axis=1), 1e-5)
     leaders, lists = scan.Leaders.none(n), np.full((n, LISTED), NONE, np.int32)
     scan.meet_all(rows, by_distance(centers, d, in_order(k)), leaders)
-    scan.list_best(leaders, lists[:, 0], lists[:, 1:])
+    scan.list_best(leaders, lists[:, 1:])
     lanes = np.pad(table, [(0, 0), (0, -k % 32)], constant_values=np.inf).reshape(n, -1, 32)
     expected = np.sort(lanes.min(axis=1), axis=1)[:, : LISTED - 1]
     found = np.where(lists == NONE, np.inf, np.take_along_axis(table, lists, axis=1))[:, 1:]

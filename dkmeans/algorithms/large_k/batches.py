@@ -22,8 +22,9 @@ from dkmeans.kernels.shared.hashing import stream, uniform
 from dkmeans.kernels.shortlists.clusters import LISTED, NONE, Batch
 from dkmeans.kernels.simd.vectors import aligned
 
-BATCH_BYTES = 16 << 20
-_FEWEST_BATCHES = 12
+_BATCH_BYTES = 16 << 20
+_HELD = 0.75  # of `working_set`; the rest is for the strays and the centres
+_FEWEST_BATCHES = 8
 _ROWS_PER_CLUSTER = 256, 1024  # the first even if they spill; the second if they do not
 _FAR = 4  # a row with more times the mean squared distance from the middle is likelier to be drawn
 
@@ -36,7 +37,18 @@ def row_bytes(n_features: int) -> int:
 def training_rows(n_rows: int, n_features: int, n_clusters: int, working_set: int) -> int:
     """About how many rows to train on."""
     least, most = (count * n_clusters for count in _ROWS_PER_CLUSTER)
-    return min(n_rows, max(least, min(most, working_set // row_bytes(n_features))))
+    return min(n_rows, max(least, min(most, int(_HELD * working_set) // row_bytes(n_features))))
+
+
+def memory(size: int, n_features: int, working_set: int) -> tuple[int, int]:
+    """The bytes of so many training rows that are held, and those of the batches in hand."""
+    total = size * row_bytes(n_features)
+    in_hand = 4 * total // _count(size, n_features)
+    return min(total + total // 8, max(0, int(_HELD * working_set) - in_hand)), in_hand
+
+
+def _count(size: int, n_features: int) -> int:
+    return max(_FEWEST_BATCHES, ceil(size * row_bytes(n_features) / _BATCH_BYTES))
 
 
 def frame_of(rows: np.ndarray) -> Frame:
@@ -84,16 +96,14 @@ class _Dealing:
 def dealt(problem: Problem, frame: Frame, size: int, working_set: int) -> Iterator[Batches]:
     """One read. It draws about `size` rows of positive weight; more if some are heavy or far."""
     found, d = problem.survey, problem.blocks.n_features
-    size = min(size, found.n_weighted)
-    n_batches = max(_FEWEST_BATCHES, ceil(size * row_bytes(d) / BATCH_BYTES))
+    n_batches = _count(size, d)
     weight, error = steady(np.array([found.weight / found.n_weighted, d * problem.variance]))
     seed, share = stream(problem.seed, "batches"), size / found.n_weighted
     how = _Dealing(frame, seed, share, weight, error, n_batches)
-    spill = Spill(working_set, problem.scratch)
+    spill = Spill(memory(size, d, working_set)[0], problem.scratch)
     try:
         pieces: list[list[Kept]] = [[] for _ in range(n_batches)]
-        count = ceil(size * row_bytes(d) / (2 * BATCH_BYTES))
-        for parts in problem.blocks.in_groups(_deal, how, count=count):
+        for parts in problem.blocks.in_groups(_deal, how, count=n_batches):
             for number, some in enumerate(zip(*parts, strict=True)):
                 pieces[number].append(spill.keep(_joined(some)))
         batches = Batches(spill)

@@ -97,9 +97,9 @@ def quickest(training: Training, batch: Batch) -> Search:
     if cells is None:
         return everywhere
     trial = np.arange(0, len(batch.weights), ceil(len(batch.weights) / _TRIAL_ROWS))
-    rows, leaders = batch.coded.part(trial), scan.Leaders.none(len(trial))
+    # What a scan must find is the best centre other than a row's own.
+    rows, leaders = batch.coded.part(trial), scan.Leaders.none(len(trial), batch.lists[trial, 0])
     scan.meet_all(rows, by_distance(centers, d, everywhere.ids), leaders)
-    leaders.scores[leaders.ids == batch.lists[trial, :1]] = np.inf  # it is others that it must find
     ranks = cells.ranks(rows, leaders.ids[np.arange(len(trial)), leaders.scores.argmin(axis=1)])
     cells = replace(cells, probes=ceil(np.quantile(ranks, _TRAINING_RECALL)))
     return cells if cells.pays else everywhere

@@ -21,20 +21,22 @@ class Newcomers:
     """Clusters that could be founded, other than by a split."""
 
     gains: np.ndarray
+    donors: np.ndarray  # the cluster that each would relieve most, which then is not split as well
     settle: Callable[[np.ndarray], None]  # fills the empty cluster that each is given, unless NONE
 
 
 def relocate(
     training: Training, last: Outcome, newcomers: Newcomers | None = None, daring: float = _DARING
-) -> None:
-    """The rows of the centres that move join other clusters in the next round."""
+) -> float:
+    """Returns the gain to expect. Rows that lose their centre join others in the next round."""
     clusters, k = training.clusters, len(last.losses)
     origin = clusters.origin if len(clusters.origin) else None
     halves = Clusters.empty(2 * k, clusters.means.shape[1], origin)
     for batch in training.batches:
         training.share(partial(_halve, batch, halves), k, 2 * batch.codes.size)
     gains = np.append(_gains(halves, clusters), newcomers.gains if newcomers else [])
-    homes = _homes(gains, daring * last.losses, last.heirs)
+    donors = np.append(np.arange(k), newcomers.donors) if newcomers else np.arange(k)
+    homes = _homes(gains, donors, daring * last.losses, last.heirs)
     twins, gone = homes[:k], np.zeros(k, bool)
     split, gone[homes[homes != NONE]] = np.flatnonzero(twins != NONE), True
     clusters.masses[gone] = clusters.sizes[gone] = 0
@@ -46,6 +48,7 @@ def relocate(
     training.recode(np.concatenate([split, twins[split]]))
     if newcomers and (homes[k:] != NONE).any():
         newcomers.settle(homes[k:])
+    return float(gains[homes != NONE].sum() - last.losses[gone].sum())
 
 
 def _halve(batch: Batch, halves: Clusters, clusters: slice) -> None:
@@ -67,15 +70,17 @@ def _gains(halves: Clusters, whole: Clusters) -> np.ndarray:
     return np.where(second > 0, gains, 0)
 
 
-def _homes(gains: np.ndarray, losses: np.ndarray, heirs: np.ndarray) -> np.ndarray:
+def _homes(
+    gains: np.ndarray, donors: np.ndarray, losses: np.ndarray, heirs: np.ndarray
+) -> np.ndarray:
     """For each gain, the cluster to dissolve for it, or NONE. That one's heir is spared."""
     homes, k = np.full(len(gains), NONE, np.int32), len(losses)
-    used, spared = np.zeros(len(gains), bool), np.zeros(k, bool)
-    best = (i for i in np.argsort(-gains, kind="stable").tolist() if not used[i])
+    used, spared = np.zeros(k, bool), np.zeros(k, bool)
+    best = (i for i in np.argsort(-gains, kind="stable").tolist() if not used[donors[i]])
     cheapest = (j for j in np.argsort(losses, kind="stable").tolist() if not (used[j] or spared[j]))
     for j in islice(cheapest, ceil(_MOST * k)):
         used[j] = True
         if (i := next(best, None)) is None or not gains[i] > max(losses[j], 0):
             break
-        homes[i], used[i], spared[heirs[j]] = j, True, True
+        homes[i], used[donors[i]], spared[heirs[j]] = j, True, True
     return homes

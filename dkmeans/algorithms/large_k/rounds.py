@@ -19,6 +19,8 @@ from dkmeans.kernels.shortlists import moves, scan
 from dkmeans.kernels.shortlists.clusters import LISTED, NONE, Batch, Clusters
 
 STRAYS_PER_CLUSTER, _STRAY_SHARE = 24, 0.08  # the most of either
+_WIDEST_MARGIN = 0.15  # of a typical error
+_FEWEST_ROWS = 8  # for each cluster, in a round
 _STRIP_ROWS = 4096  # that meet the centres together, so that each cell gets enough of them
 _TASK_VALUES = 1 << 19  # fewer are not worth a task
 
@@ -51,21 +53,29 @@ class Outcome:
     gained: float = 0.0
     joined: bool = False  # whether there were other rows, which found a cluster in this round
     margin: float = 0.0  # a quarter of the rows would pay less to leave for another cluster
-    cut: float = np.inf  # a row of higher error is a stray
     strays: list[tuple[np.ndarray, np.ndarray]] = field(default_factory=list)  # places and errors
+    _typical: float = 0.0  # error
+    _cut: float = np.inf
 
     def note(self, batch: Batch, found: moves.Proposals, n_batches: int) -> None:
         """Take in the next batch. The first one sets the quantiles."""
         self.joined |= bool(((batch.lists[:, 0] == NONE) & found.wanted).any())
         self.sse += moves.tally(batch, found, self.losses, self.heirs)
-        # A row without a centre of its own lies far from the nearest, and about as far from others.
-        homeless = found.errors - 2 * found.margins
         if not self.strays and (known := (batch.lists[:, 0] != NONE) & (found.slots > 0)).any():
-            self.margin = max(0, float(np.quantile(found.margins[known], 0.25)))
-            share = STRAYS_PER_CLUSTER * len(self.losses) / (n_batches * len(known))
-            self.cut = float(np.quantile(homeless[known], 1 - min(share, _STRAY_SHARE)))
-        places = np.flatnonzero(homeless > self.cut)
+            self._typical = float(np.median(found.errors[known]))
+            # Between clusters that lie far apart, there is nothing to learn by trading rows.
+            most = _WIDEST_MARGIN * self._typical
+            self.margin = max(0, min(float(np.quantile(found.margins[known], 0.25)), most))
+            share = min(
+                STRAYS_PER_CLUSTER * len(self.losses) / (n_batches * len(known)), _STRAY_SHARE
+            )
+            self._cut = float(np.quantile(self._astray(found)[known], 1 - share))
+        places = np.flatnonzero(self._astray(found) > self._cut)
         self.strays.append((places, found.errors[places]))
+
+    def _astray(self, found: moves.Proposals) -> np.ndarray:
+        """A row without a centre of its own lies far from the nearest, and as far from others."""
+        return found.errors - np.minimum(2 * found.margins, self._typical / 2)
 
 
 class Training:
@@ -75,7 +85,7 @@ class Training:
         self.batches, self.clusters, self.n_features = batches, clusters, n_features
         self.seed, self.threads, self.rounds = seed, Threads().count, 0
         self.centers = moves.Centers.empty(*clusters.means.shape)
-        self._seed_batches = 0
+        self._fewest = 0  # batches: those that hold the seeds, and some rows for each
         self.seeded = self._seed()
         self.recode(np.arange(len(clusters.means)))
 
@@ -85,7 +95,7 @@ class Training:
 
     def use(self, share: float) -> None:
         """Work on this share of the batches. It must not fall, or rows would be left behind."""
-        self.batches.in_use = max(4 * self._seed_batches, ceil(share * len(self.batches)))
+        self.batches.in_use = max(self._fewest, ceil(share * len(self.batches)))
 
     def everywhere(self, _: "Training", __: Batch) -> Search:
         """The search that leaves no centre out."""
@@ -140,11 +150,11 @@ class Training:
         panels = pack(coded, self.n_features, search.ids, *terms)
 
         def renew(batch: Batch) -> None:
-            leaders = scan.Leaders.none(len(batch.weights))
+            leaders = scan.Leaders.none(len(batch.weights), batch.lists[:, 0])
             if not isinstance(search, Everywhere):
                 scan.enter_listed(batch, self.centers, factors, lanes, np.empty(LISTED), leaders)
             search.meet(batch.coded, panels, leaders)
-            scan.list_best(leaders, batch.lists[:, 0], batch.lists[:, 1:])
+            scan.list_best(leaders, batch.lists[:, 1:])
 
         return renew
 
@@ -168,13 +178,14 @@ class Training:
 
     def _seed(self) -> bool:
         """Returns whether there were enough distinct rows."""
-        clusters, seen = self.clusters, set[bytes]()
+        clusters, seen, n_rows = self.clusters, set[bytes](), 0
         k, seed = len(clusters.means), stream(self.seed, "seeds")
         self.batches.in_use = None
         for batch in self.batches:
             batch.lists[:], chosen = NONE, []
+            self._fewest += len(seen) < k or n_rows < _FEWEST_ROWS * k
+            n_rows += len(batch.weights)
             if len(seen) < k:
-                self._seed_batches += 1
                 waits = np.log(uniform(seed, np.arange(len(batch.weights)))) / -batch.weights
                 for i in np.argsort(waits, kind="stable").tolist():
                     coded = batch.codes[i].tobytes() + batch.facts[i, :ERROR].tobytes()

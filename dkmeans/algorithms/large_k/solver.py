@@ -29,7 +29,8 @@ from dkmeans.kernels.shortlists.clusters import Clusters
 
 TOLERANCE = 1e-4  # of the training; one that is tighter takes exact iterations too
 _SCANS, _ROUNDS = 2, 2  # of all rows, at effort 1
-_MOST_ROUNDS = 300
+_MOST_ROUNDS, _MOST_MENDINGS = 300, 40
+_NOTABLE = 0.01  # of the SSE: a relocation that gains more is followed by another, at effort 0
 _HEAT = 0.5  # the first temperature, in units of `Outcome.margin`
 _TOO_COARSE = 0.03  # the error of the coding, as a share of the SSE
 _NEGLIGIBLE = 1e-3
@@ -46,7 +47,9 @@ class Trained:
     """Centres in the blocks' coordinates; or None, if bytes cannot tell the clusters apart."""
 
     centers: np.ndarray | None = None
-    rough: bool = False  # whether some rows lie so far out that their coding shows in the SSE
+    rough: bool = (
+        False  # whether some rows are so far out or heavy that their coding shows in the SSE
+    )
 
 
 @dataclass(frozen=True)
@@ -62,20 +65,13 @@ class LargeK:
         """The training's memory, which is more than measuring its result takes."""
         k, row = self.n_clusters, batches.row_bytes(n_features)
         size = batches.training_rows(n_rows, n_features, k, self.working_set)
-        held = min(n_rows, 3 * size) * row
-        in_hand = min(2 * held, 5 * batches.BATCH_BYTES)
+        held, in_hand = batches.memory(size, n_features, self.working_set)
+        strays = 3 * row * min(size // 12, k * STRAYS_PER_CLUSTER)
         # Means, their halves and the halves' distances, in float32; codes and panels; a result.
-        tables = (
-            k * (padded(n_features) * (16 + 8 + 8) + 200)
-            + min(size // 10, k * STRAYS_PER_CLUSTER) * 3 * row
-        )
-        rows = min(held, self.working_set)
+        tables = k * (padded(n_features) * (16 + 8 + 8) + 200)
+        driver = in_hand + strays + tables
         return Needs(
-            result=16 * k,
-            scratch_row=100 + row,
-            memo_row=4,
-            driver=rows + in_hand + tables,
-            operations=k,
+            result=16 * k, scratch_row=row, memo_row=4, held=held, driver=driver, operations=k
         )
 
     def train(self, problem: Problem) -> Trained:
@@ -83,7 +79,10 @@ class LargeK:
         k, d = self.n_clusters, problem.blocks.n_features
         frame = batches.frame_of(problem.preview())
         size = batches.training_rows(problem.survey.n_weighted, d, k, self.working_set)
-        origin = frame.origin * frame.scale if problem.spherical else None
+        # The costs on the sphere are those of rows of unit length.
+        frame, origin = (
+            (frame._replace(scale=1.0), frame.origin) if problem.spherical else (frame, None)
+        )
         best, least = Trained(), np.inf
         with batches.dealt(problem, frame, size, self.working_set) as rows:
             if not all(np.isfinite(batch.facts).all() for batch in rows):
@@ -119,8 +118,13 @@ def _anneal(training: Training, effort: float) -> Outcome:
                 relocate(training, last, among_strays(training, last))
             last = training.round(temperature * last.margin, None if turn else quickest)
             emit(StepDone("train", training.rounds, None))
-    if effort:  # with no scan to follow, only moves that are sure to gain
-        relocate(training, last, among_strays(training, last), daring=1)
+    # Far rows, heavy rows and well-separated clusters may each still lack a centre.
+    for _ in range(_MOST_MENDINGS):
+        promised = relocate(training, last, among_strays(training, last), daring=1)
+        if not promised > _NOTABLE / (1 + 50 * effort) * last.sse:
+            break
+        training.round(search=quickest)
+        last = training.round()
     for _ in range(_MOST_ROUNDS):
         last = training.round()
         if last.gained <= TOLERANCE * last.sse and not last.joined:
@@ -129,12 +133,12 @@ def _anneal(training: Training, effort: float) -> Outcome:
 
 
 def _coding_errors(rows: batches.Batches, sse: float) -> tuple[float, float]:
-    """Their weighted sum: up to a typical row's squared error, and beyond it."""
-    typical, near, far = sse / sum(batch.weights.sum() for batch in rows), 0.0, 0.0
+    """Their weighted sum: up to the mean row's part of the SSE, and beyond it."""
+    typical, near, far = sse / sum(len(batch.weights) for batch in rows), 0.0, 0.0
     for batch in rows:
-        errors = batch.facts[:, ERROR].astype(np.float64)
-        near += (batch.weights * np.minimum(errors, typical)).sum()
-        far += (batch.weights * np.maximum(errors - typical, 0)).sum()
+        errors = batch.weights * batch.facts[:, ERROR]
+        near += np.minimum(errors, typical).sum()
+        far += np.maximum(errors - typical, 0).sum()
     return near, far
 
 

@@ -25,7 +25,7 @@ def among_strays(training: Training, last: Outcome) -> Newcomers | None:
     """Cluster them, and see what each such cluster would gain."""
     places, errors = zip(*last.strays, strict=True)
     columns = zip(*_rows(training, places), strict=True)
-    codes, facts, weights = (np.concatenate(column) for column in columns)
+    codes, facts, weights, own = (np.concatenate(column) for column in columns)
     count = min(len(weights) // _ROWS_PER_CLUSTER, len(last.losses) // 4, _MOST_CLUSTERS)
     rows, seed = Coded(codes, facts), stream(training.seed, "strays", training.rounds)
     if count < 2 or not (found := clustered(rows, weights, count, training.n_features, seed)):
@@ -34,12 +34,16 @@ def among_strays(training: Training, last: Outcome) -> Newcomers | None:
     clusters = clusters.measured_like(training.clusters)
     falls = np.concatenate(errors) - moves.errors_of(rows, weights, labels, clusters)
     gains = np.bincount(labels, weights * np.maximum(falls, 0), count)
-    return Newcomers(gains, partial(_settle, training, places, np.where(falls > 0, labels, -1)))
+    donors, order = np.zeros(count, np.intp), np.argsort(weights * falls, kind="stable")
+    donors[labels[order]] = own[order]  # the last of a label stays
+    return Newcomers(
+        gains, donors, partial(_settle, training, places, np.where(falls > 0, labels, -1))
+    )
 
 
 def _rows(training: Training, places: tuple[np.ndarray, ...]) -> Iterator[tuple[np.ndarray, ...]]:
     for batch, some in zip(training.batches, places, strict=True):
-        yield batch.codes[some], batch.facts[some], batch.weights[some]
+        yield batch.codes[some], batch.facts[some], batch.weights[some], batch.lists[some, 0]
 
 
 def _settle(

@@ -110,7 +110,7 @@ def propose(
         out.slots[i], out.wanted[i], out.errors[i], out.margins[i] = best, best > 0, 0, np.inf
         if own != NONE:
             allowance = -temperature * np.log(uniform_at(seed, offset + i)) if temperature else 0.0
-            out.allowances[i] = allowance
+            out.allowances[i] = allowance = allowance / max(weight, 1)
             out.errors[i] = running.cost(clusters, own, distances[0], 0.0)
             out.margins[i] = least - out.errors[i]
             free = running.may_leave(clusters, own, weight)

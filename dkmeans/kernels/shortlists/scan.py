@@ -4,13 +4,13 @@ Each of a panel's 32 lanes remembers the best centre that passed through it, whi
 The best of those make the list. So the nearest centre is always found, and most of the next few.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from dkmeans.kernels.codes.coding import NORM, Coded
 from dkmeans.kernels.codes.panels import PANEL, TILE, Panels, multiply, scores_of, words_of
-from dkmeans.kernels.compiling import inline, kernel
+from dkmeans.kernels.compiling import kernel
 from dkmeans.kernels.shared.distance import frozen, squared_distance
 from dkmeans.kernels.shortlists.clusters import LISTED, NONE, Batch
 from dkmeans.kernels.shortlists.moves import Centers, listed_distances
@@ -24,13 +24,14 @@ class Leaders(NamedTuple):
 
     scores: np.ndarray  # (m, PANEL) float32
     ids: np.ndarray  # (m, PANEL) int32
+    own: np.ndarray  # (m,) int32: a centre that is left out, as it would hide the rest of its lane
 
     @classmethod
-    def none(cls, n_rows: int) -> "Leaders":
+    def none(cls, n_rows: int, own: np.ndarray | int = NONE) -> "Leaders":
         scores, ids = (simd.aligned((n_rows, PANEL), kind) for kind in (np.float32, np.int32))
         scores.fill(np.inf)
         ids.fill(NONE)
-        return cls(scores, ids)
+        return cls(scores, ids, np.full(n_rows, own, np.int32))
 
 
 def meet_all(coded: Coded, panels: Panels, leaders: Leaders) -> None:
@@ -67,11 +68,12 @@ def meet(
                 multiply(words, rows, top, panels, panel, products)
                 for r in range(min(TILE, end - top)):
                     i = rows[np.uintp(top + r)]
-                    norm = facts[np.uint32(i), NORM]
+                    norm, own = facts[np.uint32(i), NORM], leaders.own[np.uint32(i)]
                     for lane in range(0, PANEL, simd.lanes(products)):
                         new = scores_of(products, r, facts, i, norm, panels, panel, lane)
                         at, ids = i * PANEL + lane, simd.load(panels.ids, panel * PANEL + lane)
                         old = simd.load(leaders.scores, at)
+                        new = simd.if_equal(ids, simd.splat(own, ids), old, new)
                         ids = simd.if_less(new, old, ids, simd.load(leaders.ids, at))
                         simd.store(leaders.ids, at, ids)
                         simd.store(leaders.scores, at, simd.lesser(new, old))
@@ -101,7 +103,7 @@ def nearest_leader(
 ) -> np.ndarray:
     """Of each row's best few leaders, the nearest in float64; NONE if it has none."""
     lists = np.full((len(rows), count + 1), NONE, np.int32)
-    list_best(leaders, lists[:, 0], lists[:, 1:])
+    list_best(leaders, lists[:, 1:])
     _choose(frozen(rows), centers, lists)
     return lists[:, 0].copy()
 
@@ -117,13 +119,14 @@ def _choose(rows: np.ndarray, centers: np.ndarray, lists: np.ndarray) -> None:
 
 
 @kernel
-def list_best(leaders: Leaders, own: np.ndarray, out: np.ndarray) -> None:
-    """Fill each line of `out` with that row's best leaders, leaving out the centre in `own`.
+def list_best(leaders: Leaders, out: np.ndarray) -> None:
+    """Fill each line of `out` with that row's best leaders.
 
     Of leaders that tie, such as copies of one centre, only the first is listed.
     """
     for i in range(len(out)):
-        low, high = _without(leaders, i * PANEL, own[i]), _without(leaders, i * PANEL + 16, own[i])
+        low = simd.load_floats(leaders.scores, i * PANEL)
+        high = simd.load_floats(leaders.scores, i * PANEL + 16)
         out_of_reach = simd.splat(np.inf, low)
         for slot in range(out.shape[1]):
             score = simd.least_lane(simd.lesser(low, high))
@@ -134,10 +137,3 @@ def list_best(leaders: Leaders, own: np.ndarray, out: np.ndarray) -> None:
             out[i, slot] = leaders.ids[i, np.uintp(lane)] if score < np.inf else NONE
             low = simd.if_less(least, low, low, out_of_reach)
             high = simd.if_less(least, high, high, out_of_reach)
-
-
-@inline
-def _without(leaders: Leaders, at: int, center: int) -> Any:
-    scores, ids = simd.load_floats(leaders.scores, at), simd.load_floats(leaders.ids, at)
-    apart = simd.absolute(ids - simd.splat(center, ids))
-    return simd.if_less(apart, simd.splat(0.5, ids), simd.splat(np.inf, ids), scores)

@@ -259,6 +259,16 @@ def if_less(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
     return then(a, b, then, otherwise), generate
 
 
+@intrinsic
+def if_equal(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+    """`then` in the lanes where the integers a and b are equal, else `otherwise`."""
+
+    def generate(_: Any, builder: Any, __: Any, args: Any) -> Any:
+        return builder.select(builder.icmp_signed("==", args[0], args[1]), args[2], args[3])
+
+    return then(a, b, then, otherwise), generate
+
+
 @inline
 def lesser(a: Any, b: Any) -> Any:
     """The minimum in each lane; `b` where either is NaN."""

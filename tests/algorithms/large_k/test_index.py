@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_array_equal
 from sklearn.metrics import pairwise_distances_argmin
 
-from dkmeans import InputError, KMeans, load
+from dkmeans import InputError, KMeans, load, metrics
 from dkmeans.algorithms.large_k import index
 from dkmeans.cli import run
 from tests.oracles import blobs
@@ -40,6 +40,8 @@ def test_the_figures_describe_the_labels_given(monkeypatch):
         np.square(X - model.cluster_centers_[model.labels_]).sum()
     )
     assert model.score(X) == pytest.approx(-model.inertia_)
+    assert metrics.sse(X, model) == pytest.approx(model.inertia_)
+    assert metrics.evaluate(X, model, sample_size=50)["sse"] == pytest.approx(model.inertia_)
     assert_array_equal(model.predict(X), model.labels_)
     assert recall(model, X, model.set_params(assignment="exact").predict(X)) == 1
 

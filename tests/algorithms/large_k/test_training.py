@@ -197,3 +197,56 @@ def test_a_checkpoint_of_the_first_version_goes_on_as_it_began(tmp_path):
         warnings.filterwarnings("error", "The checkpoint")
         model, stages = fitted(rows, checkpoint=tmp_path, effort=0, working_set="4MB", max_iter=1)
     assert (model._resumed, stages) == (True, ["search", "refine"])
+
+
+@pytest.mark.parametrize("effort", [0, 0.5, 1])
+@pytest.mark.parametrize("kind", ["separate", "uneven", "heavy rows", "far rows"])
+def test_everything_that_needs_a_centre_gets_one(kind, effort):
+    rng, rows, weights = np.random.default_rng(3), LOOSE.copy(), np.ones(N)
+    if kind in ("separate", "uneven"):
+        odds = 1 / np.arange(1, K + 1) ** (kind == "uneven")
+        classes = np.r_[np.arange(K), rng.choice(K, N - K, p=odds / odds.sum())]
+        rows = MIDDLES[classes] + 0.1 * rng.normal(size=(N, D))
+        most = 1.001 * np.square(rows - means_of(rows, classes, K)[classes]).sum()
+    else:  # with a centre for each such row and 30 for the others, the SSE is about N * D
+        rows[::160] *= 30 if kind == "far rows" else 1
+        weights[::160], most = 1 if kind == "far rows" else 1e4, 1.01 * N * D
+    model, stages = fitted(rows, weights, effort=effort)
+    assert stages[0] == "train"
+    assert "search" not in stages
+    assert model.inertia_ < most
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_many_copies_cost_no_further_read(seed):
+    rows = LOOSE[np.minimum(np.random.default_rng(0).zipf(1.3, N), N - 1)]
+    model, _ = fitted(rows, random_state=seed)
+    assert (model.n_passes_, model.cluster_sizes_.all()) == (3, True)
+
+
+@pytest.mark.parametrize("shape", [lambda x: x + 3, lambda x: np.maximum(x - 0.8, 0)])
+def test_cosine_of_rows_that_point_alike_or_are_sparse(shape):
+    model, stages = fitted(shape(LOOSE), metric="cosine")
+    assert stages == ["train", "measure"]
+    more = KMeans(K, algorithm="lloyd", init=model, metric="cosine").fit(shape(LOOSE))
+    assert more.inertia_ > 0.999 * model.inertia_
+
+
+@settings(max_examples=200)
+@given(
+    n=st.sampled_from([16384, 10**5, 6 * 10**5, 10**7, 10**10]),
+    d=st.sampled_from([64, 100, 384, 4096]),
+    k=st.sampled_from([256, 1000, 16384]),
+    working_set=st.sampled_from(["8MiB", "16MiB", "256MiB", "4GiB"]),
+)
+def test_it_needs_no_more_memory_than_the_general_path(n, d, k, working_set):
+    """Which these jobs took in version 0.2.0."""
+
+    def total(needs):
+        rows = needs.held_rows * (4 * d + 16 + needs.memo_row)
+        return needs.held + rows + needs.driver + needs.memo_block + 3 * needs.result
+
+    model = KMeans(k, working_set=working_set)
+    now = model._needs(n, d)
+    model._large_k = lambda *_: None
+    assert total(now) <= total(model._needs(n, d))
