@@ -55,14 +55,14 @@ def _race(
 
     def run(name: str, seed: int) -> trainers.Trained:
         bounded = patience and name not in (*_OWN, REFERENCE, "superkmeans")
-        limit = patience * ours[0] if bounded else None
+        limit = patience * ours[-1] if bounded else None
         found = trainers.train(name, path, k, order == "shuffled", seed, limit)
-        ours.append(found.seconds)
+        ours.extend([found.seconds] * (name == OURS))
         return found
 
     def again(name: str, timings: dict[str, Timing]) -> bool:
         quick = timings[name].seconds < _QUICK_SECONDS
-        return quick and timings[name].results[0].centers is not None
+        return quick and timings[name].results[-1].centers is not None
 
     return interleave({name: partial(run, name) for name in names}, seeds, again)
 
@@ -77,7 +77,7 @@ def _report(workload: Workload, order: str, timings: dict[str, Timing]) -> None:
     errors = {
         name: median(checks.sse(rows, r.centers) for r in t.results) / len(rows)
         for name, t in timings.items()
-        if t.results[0].centers is not None
+        if all(r.centers is not None for r in t.results)
     }
     table = Table(
         f"{workload.name}, {order}: {workload.rows.shape}, k={workload.k}. Medians over seeds; "

@@ -114,11 +114,19 @@ def _search(
                     simd.prefetch(rows, ahead)
                     ahead += per_line
                 multiply(strip.words, strip.rows, top, panels, panel, strip.products)
-                for r in range(min(TILE, count - top)):
+                hits = _hits(strip, top, panels, panel) & ((1 << min(TILE, count - top)) - 1)
+                while hits:
+                    r = simd.lowest_bit(hits)
+                    hits &= hits - 1
                     for lane in range(0, PANEL, simd.lanes(strip.products)):
                         _consider(strip, top, r, panels, panel, lane)
         for i in range(count):
-            n_rivals, least = _prune(strip, i), np.inf
+            _prune(strip, i)
+        for i in range(count):
+            later, n_rivals, least = min(i + 1, count - 1), strip.counts[i], np.inf
+            for at in range(min(strip.counts[later], 3) if strip.counts[later] > 1 else 0):
+                for f in range(0, d, 8):
+                    simd.prefetch(centers, strip.rivals[later, at] * d + f)
             out[first + i] = strip.rivals[i, 0] if n_rivals else UNDECIDED
             rechecks += n_rivals - 1 if n_rivals else len(centers) // 16
             for at in range(n_rivals if n_rivals > 1 else 0):  # in rising order, for ties
@@ -129,13 +137,23 @@ def _search(
 
 
 @inline
+def _hits(strip: _Strip, top: int, panels: Panels, panel: int) -> int:
+    """A bit for each row of the tile that has a centre within its limit. Most have none."""
+    hits, facts = 0, strip.coded.facts
+    for r in range(TILE):
+        i = np.uintp(strip.rows[np.uintp(top + r)])
+        for lane in range(0, PANEL, simd.lanes(strip.products)):
+            lower = scores_of(strip.products, r, facts, i, strip.blurs[i], panels, panel, lane)
+            hits |= (simd.not_less_bits(simd.splat(strip.limits[i], lower), lower) != 0) << r
+    return hits
+
+
+@inline
 def _consider(strip: _Strip, top: int, r: int, panels: Panels, panel: int, lane: int) -> None:
     """Note the centres of one vector that may be nearest to a row."""
     i = np.uintp(top + r)
     blur, facts = strip.blurs[i], strip.coded.facts
     lower = scores_of(strip.products, r, facts, i, blur, panels, panel, lane)
-    if not simd.not_less_bits(simd.splat(strip.limits[i], lower), lower):
-        return
     slopes = simd.load(panels.terms, (3 * panel + 2) * PANEL + lane)
     upper = simd.least_lane(lower - slopes * simd.splat(2 * blur, lower))
     # Far out, float64 itself rounds different distances to a tie.
