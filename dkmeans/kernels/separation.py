@@ -7,7 +7,7 @@ import numpy as np
 from dkmeans.kernels.compiling import inline, kernel
 from dkmeans.kernels.shared.distance import frozen
 from dkmeans.kernels.simd import vectors as simd
-from dkmeans.kernels.simd.tiles import gather
+from dkmeans.kernels.simd.tiles import gather, locate
 
 
 def own_and_other(
@@ -43,7 +43,8 @@ def _measure(
     (k, d), width = centers.shape, simd.lanes(tile)
     zero, half = simd.splat(0, tile), simd.splat(0.5, tile)
     for first in range(0, len(rows), width):
-        gather(rows, index, first, len(rows), origin, 1.0, starts, tile, True)
+        locate(rows, index, first, len(rows), width, starts)
+        gather(rows, starts, origin, 1.0, tile, True)
         label, mine, nearest = simd.load(own, first), zero, simd.splat(np.inf, tile)
         for start in range(0, k, 3):  # three sums in flight; the last centre may repeat
             j0, j1, j2 = start, min(start + 1, k - 1), min(start + 2, k - 1)

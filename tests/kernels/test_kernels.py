@@ -75,6 +75,25 @@ def test_rows_that_strain_the_integer_screen(d, k, reach, kind):
     check_nearest(rows, centers)
 
 
+@settings(max_examples=150)
+@given(
+    n=st.integers(0, 70),
+    d=st.sampled_from([48, 49, 63, 64, 200, 777]),
+    k=st.integers(1, 23),
+    dtype=st.sampled_from(["f4", "f8"]),
+    offset=st.sampled_from([0, 1e3, 1e7]),
+    scale=st.sampled_from([2.0**-100, 2.0**-45, 1.0, 2.0**20]),
+    far=st.sampled_from([1, 1e9, 1e22]),
+    step=st.sampled_from([2.0**-20, 1]),
+)
+def test_few_centres_of_long_rows(n, d, k, dtype, offset, scale, far, step):
+    """They are compared by differences, whose squares may overflow for a far row."""
+    points = (blobs(n + k, d, 3, seed=n) / step).round() * step
+    points[0] *= far
+    points = (points + offset) * scale
+    check_nearest(points[:n].astype(dtype), points[n : n + min(k, d // 8 - 1)])
+
+
 def test_rows_that_float32_cannot_tell_apart():
     rng = np.random.default_rng(0)
     points = rng.choice([-1e6, 1e6], (3040, 1)) + rng.normal(0, 1e-3, (3040, 6))
@@ -122,12 +141,12 @@ def test_bounds_hold_where_rounding_overflow_or_underflow_could_decide(d, dtype,
 @given(
     n=st.integers(1, 300),
     at=st.integers(0, 9999),
-    d=st.sampled_from([1, 3, 6, 17]),
+    d=st.sampled_from([1, 3, 6, 17, 50, 200]),
     dtype=st.sampled_from(["f4", "f8"]),
     value=st.sampled_from([np.nan, np.inf, -np.inf]),
 )
 def test_the_search_notices_any_value_that_is_not_finite(n, at, d, dtype, value):
-    rows, book = blobs(n, d, 3, n).astype(dtype), Codebook(blobs(30, d, 3, n))
+    rows, book = blobs(n, d, 3, n).astype(dtype), Codebook(blobs(30 if d < 48 else 5, d, 3, n))
     out = np.full(n + 64, -7, np.int32)
     assert label_if_ordinary(rows, book, out[:n])
     assert out.tolist() == [*brute_labels(rows, book.centers), *[-7] * 64]
@@ -209,7 +228,7 @@ from dkmeans.kernels.simd.vectors import VECTOR_BYTES
 from tests.kernels.test_kernels import blobs, check_nearest
 
 assert VECTOR_BYTES == 32
-for d in 3, 4, 21:
+for d in 3, 4, 21, 171:
     points = blobs(520, d, 4).round(1) + 1000
     check_nearest(points[20:].astype("f4"), points[:20])
 """

@@ -33,4 +33,4 @@ def _add_nearer(
     for i in range(len(rows)):
         j = np.intp(labels[i])
         if squared_distance(rows, i, second, j) < squared_distance(rows, i, first, j):
-            add_row(sums, j, rows, i, weights[i] if len(weights) else 1.0, 1)
+            add_row(sums, j, rows, i, weights[i] if len(weights) else 1.0, 1, i + 1)

@@ -291,7 +291,7 @@ def _sweep(
                 labels[i], moves, fall = best, moves + 1, fall + gain
                 for sign in range(-1, 2, 2):
                     changed = own if sign < 0 else best
-                    add_row(sums, changed, rows, i, weight, sign)
+                    add_row(sums, changed, rows, i, weight, sign, i)
                     _follow(sums, live, changed)
                     _mirror(live, vectors, changed)
                 if vectors.reaches[0] > largest:  # more of the later rows may be open now

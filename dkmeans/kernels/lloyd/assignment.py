@@ -10,7 +10,14 @@ from dkmeans.kernels.lloyd.elkan import Bounds, table_pays
 from dkmeans.kernels.lloyd.hamerly import Gaps
 from dkmeans.kernels.nearest.codebook import Codebook
 from dkmeans.kernels.shared.distance import frozen, squared_distance, squared_errors, squared_shifts
-from dkmeans.kernels.shared.sums import Sums, add_row, no_sums, two_sum, weights_or_empty
+from dkmeans.kernels.shared.sums import (
+    Sums,
+    add_row,
+    no_sums,
+    rows_ahead,
+    two_sum,
+    weights_or_empty,
+)
 from dkmeans.kernels.simd.vectors import prefetch
 
 _SSE_TOLERANCE = 2e-13  # the running SSE is recomputed before its relative error can pass this
@@ -142,8 +149,10 @@ def _move(
 ) -> tuple[float, float]:
     """Move rows to other clusters. Returns the SSE that they have now, and had before."""
     added = added_rest = removed = removed_rest = 0.0
+    ahead = rows_ahead(rows)
     for at in range(len(moved)):
-        prefetch(rows, moved[np.uintp(min(at + 8, len(moved) - 1))] * rows.shape[1])
+        later = np.intp(moved[np.uintp(min(at + ahead, len(moved) - 1))])
+        prefetch(rows, (later + 1) * rows.shape[1] - 1)
         i, new = np.intp(moved[at]), np.intp(targets[at])
         old, weight = np.intp(labels[np.uintp(i)]), weights[np.uintp(i)] if len(weights) else 1.0
         labels[np.uintp(i)] = new
@@ -152,6 +161,6 @@ def _move(
         if old >= 0:
             removed, lost = two_sum(removed, weight * squared_distance(rows, i, centers, old))
             removed_rest += lost
-            add_row(sums, old, rows, i, weight, -1)
-        add_row(sums, new, rows, i, weight, 1)
+            add_row(sums, old, rows, i, weight, -1, later)
+        add_row(sums, new, rows, i, weight, 1, later)
     return added + added_rest, removed + removed_rest

@@ -18,8 +18,8 @@ from dkmeans.kernels.simd import vectors as simd
 
 
 def table_pays(n_clusters: int, n_features: int) -> bool:
-    """Whether a table is faster than a gap a row."""
-    return n_features >= 128 and 8 <= n_clusters <= n_features
+    """Whether a table is faster than a gap a row. Few centres are met as fast as a row is read."""
+    return n_features >= 128 and 24 <= n_clusters <= n_features
 
 
 class Bounds:
@@ -75,7 +75,7 @@ def _review(
             )
             simd.store(lower, i * width + j, bound)
             n_rivals = simd.list_bits(simd.not_less_bits(reach, bound), j, rivals, n_rivals)
-        settled = n_rivals <= 3 + k // 6 and upper[i] < 1e29
+        settled = n_rivals <= 3 + k // 16 and upper[i] < 1e29
         if settled and n_rivals > 1:  # one is the row's own centre
             least, most = _between(rows, i, centers, own, tail, blurs[own], per_unit)
             lower[i, own], settled = least * ROUND_DOWN, most < 1e29

@@ -41,7 +41,8 @@ class Gaps:
             index = index[: _loosen(labels, self._gaps, drifts, np.empty_like(drifts), index)]
             if before is not None:
                 index = self._beside_movers(rows, book, labels, drifts, index, before[index])
-        for some in batches(rows, index):
+        # In a first search every row moves, and should still be in the processor's cache then.
+        for some in batches(rows, index) if drifts is None else [index][: len(index)]:
             yield renew_gaps(rows, book, some, labels, self._gaps, self._unit)
 
     def _beside_movers(

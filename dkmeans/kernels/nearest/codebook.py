@@ -12,6 +12,7 @@ from dkmeans.kernels.compiling import inline, kernel
 from dkmeans.kernels.nearest.byte_screen import ByteScreen
 from dkmeans.kernels.shared.distance import frozen, squared_distance, squared_shifts
 from dkmeans.kernels.simd import vectors as simd
+from dkmeans.kernels.simd.tiles import LONG
 
 GROUP = 6  # centres scored together; with two registers each they take 12 of 16
 INT16_LENGTH = 32000.0  # the longest row of a tile and the longest centre are scaled to this
@@ -19,6 +20,7 @@ _FLOAT32_SPAN = 1e15  # the farthest a scaled centre may lie, so that no product
 _FLOAT32_FEATURES = 100_000  # beyond this the error bound is too wide to be of use
 _INT16_FROM = 24, 14  # centres and features: with fewer, converting costs more than it saves
 _BYTES_FROM = 384, 48, 1 << 17  # the same for bytes, and their product
+_FEATURES_PER_CENTRE = 8  # with more, transposing rows costs more than summing across lanes
 _INT16_SPAN = 64  # a centre this many times as far out as most leaves the others too few digits
 _DOUBLES = simd.VECTOR_BYTES // 8
 _EPS = {np.float32: 2.0**-23, np.float64: 2.0**-52}
@@ -29,11 +31,13 @@ class Screen(NamedTuple):
 
     origin: np.ndarray  # (d,)
     scale: float  # a power of two
-    norms: np.ndarray  # |c|^2, then infinite padding; for int16, over two steps of its grid
-    packed: np.ndarray  # (groups, d, GROUP): -2c; or (groups, d / 2, GROUP) int32: pairs of -c
+    norms: np.ndarray  # |c|^2, for int16 over two steps of its grid, or 0; then infinite padding
+    # (groups, d, GROUP): -2c; or (groups, d / 2, GROUP) int32: pairs of -c; or, for differences,
+    # (even k + 1, padded d): the centres as they are, and then the mask of a row's last vector.
+    packed: np.ndarray
     rounding: float = 0.0  # a float score is off by at most rounding * (|x| + |c|)^2
     radius: float = 0.0  # for int16: the longest centre, which is INT16_LENGTH steps long
-    blur: float = 0.0  # for int16: the farthest that rounding has moved a centre
+    blur: float = 0.0  # the farthest that rounding has moved a centre
 
 
 class Codebook:
@@ -78,7 +82,8 @@ class Codebook:
         """The screens that can hold these centres, from the fastest to the finest (float64)."""
         k, d = self.centers.shape
         coarse = simd.HAS_PAIRED_MULTIPLY and k >= _INT16_FROM[0] and d >= _INT16_FROM[1]
-        for precision in (np.int16, np.float32, np.float64)[not coarse :]:
+        direct = d >= LONG and k < min(_INT16_FROM[0], d // _FEATURES_PER_CENTRE)
+        for precision in [None] * direct + [np.int16] * coarse + [np.float32, np.float64]:
             key = row_dtype, precision
             with self._packing:
                 if key not in self._screens:
@@ -88,9 +93,12 @@ class Codebook:
 
 
 def _pack(centers: np.ndarray, row_dtype: np.dtype, precision: Any) -> Screen | None:
+    """No `precision` stands for that of the rows."""
     (k, d), real = centers.shape, np.float64 if precision is np.float64 else np.float32
     origin = np.empty(d, np.promote_types(row_dtype, real))
     typical, farthest = _find_origin(centers, np.empty(17), origin)
+    if precision is None:
+        return _as_they_are(centers, row_dtype, typical)
     scale = 1.0
     if real is np.float32:
         scale = 2.0 ** -max(frexp(typical)[1], -100)
@@ -109,6 +117,23 @@ def _pack(centers: np.ndarray, row_dtype: np.dtype, precision: Any) -> Screen | 
     _fill(centers, origin, scale, norms, packed)
     # A sum of d terms errs by d roundings; the rest covers the inputs and the bounds' own sums.
     return Screen(origin, scale, norms, packed, (d + 16) * 0.505 * _EPS[real])
+
+
+def _as_they_are(centers: np.ndarray, dtype: np.dtype, typical: float) -> Screen | None:
+    """For differences in the rows' own type, unless that cannot hold the centres well."""
+    (k, d), lanes = centers.shape, simd.VECTOR_BYTES // 2 // dtype.itemsize
+    if not (np.abs(centers).max() < _FLOAT32_SPAN and d < _FLOAT32_FEATURES):
+        return None
+    packed = simd.aligned((k + k % 2 + 1, d + -d % lanes), dtype)
+    packed.fill(0)
+    packed[:k, :d], packed[-1, lanes - d % lanes : lanes] = centers, 1
+    blur = 1.001 * float(np.linalg.norm(packed[:k, :d] - centers, axis=1).max())
+    if k > 1 and not (typical > 1 / _FLOAT32_SPAN and blur < 1e-3 * typical):
+        return None
+    norms = np.full(k + -k % GROUP + simd.VECTOR_BYTES, np.inf, dtype)
+    norms[:k] = 0
+    rounding = (d // 4 + 16) * 0.505 * _EPS[dtype.type]
+    return Screen(np.zeros(d, dtype), 1.0, norms, packed, rounding, 0.0, blur)
 
 
 @inline

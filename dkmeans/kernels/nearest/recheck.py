@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dkmeans.kernels.compiling import inline, kernel
-from dkmeans.kernels.nearest.codebook import GROUP, Screen
+from dkmeans.kernels.nearest.codebook import Screen
 from dkmeans.kernels.nearest.outputs import ROUND_DOWN, Outputs, bound_rechecked, enter
 from dkmeans.kernels.nearest.screens import rank, score
 from dkmeans.kernels.shared.distance import squared_distance
 from dkmeans.kernels.simd.integers import as_floats
-from dkmeans.kernels.simd.tiles import gather
+from dkmeans.kernels.simd.tiles import locate
 from dkmeans.kernels.simd.vectors import (
     VECTOR_BYTES,
     aligned,
@@ -40,7 +40,7 @@ class Scratch(NamedTuple):
 
     @classmethod
     def of(cls, screen: Screen) -> "Scratch":
-        real, k, d = screen.norms.dtype, len(screen.packed) * GROUP, len(screen.origin)
+        real, k, d = screen.norms.dtype, len(screen.norms) - VECTOR_BYTES, len(screen.origin)
         width = VECTOR_BYTES // real.itemsize
         space = aligned((d + k + d // 2 + k // width + 2, width), real)
         words, scores = space[d + k :].view(np.int32), space[d : d + k].view(screen.packed.dtype)
@@ -67,14 +67,14 @@ def search_tiles(
     zero, unscale = splat(0, tile), splat(1 / screen.scale, tile)
     grow, shrink = splat(1 / (1 - 3 * rounding), tile), splat(1 / (1 + 3 * rounding), tile)
     per_gap = splat(min(ROUND_DOWN / (screen.scale * ledger.unit), 1e30), tile)
-    rechecks, eager = 0, not screen.radius
+    rechecks = 0
     for first in range(begin, count, width):
         if rechecks > patience * (first - begin + 256):
             return first
-        norm = gather(rows, index, first, count, screen.origin, screen.scale, starts, tile, eager)
-        if wary and not_less_bits(norm, splat(1e30, tile)):
+        locate(rows, index, first, count, width, starts)
+        size, norm, unit, slack, blur = score((rows, starts), screen, tile, words, scores)
+        if wary and not_less_bits(size, splat(1e30, tile)):
             return NOT_FINITE
-        norm, unit, slack, blur = score(tile, norm, screen, (rows, starts), words, scores)
         best, second, which = rank(scores, len(centers))
         upper = sqrt(multiply_add(second if exact else best, unit, norm + slack) * grow) + blur
         lower = _at_least(second, unit, norm - slack, shrink, blur)

@@ -8,8 +8,9 @@ from numba.extending import overload
 
 from dkmeans.kernels.compiling import INLINE_OPTIONS, inline
 from dkmeans.kernels.nearest.codebook import GROUP, INT16_LENGTH, Screen
+from dkmeans.kernels.nearest.direct import differences
 from dkmeans.kernels.simd.integers import ROUNDER, as_floats, dot_pairs, pair_up
-from dkmeans.kernels.simd.tiles import fetch_ahead, lines_of
+from dkmeans.kernels.simd.tiles import fetch_ahead, gather, lines_of
 from dkmeans.kernels.simd.vectors import (
     broadcast,
     greater,
@@ -32,25 +33,29 @@ _STRETCH = 32  # pairs of features between two requests to memory; many at once 
 def score(*_: Any) -> Any:
     """Fill `scores[centre, row]` in the screen's precision; `_choose` has the parameters.
 
-    Returns four vectors that say what a score means. `norm + unit * score` is within
-    `slack + 3 * screen.rounding * D` of some D whose root is within `blur` of the distance.
+    Returns five vectors. The first is huge or NaN for a row that is. The others say what a score
+    means: `norm + unit * score` is within `slack + 3 * screen.rounding * D` of some D whose root is
+    within `blur` of the distance.
     """
     raise TypeError("only kernels can call this")
 
 
 @overload(score, jit_options=INLINE_OPTIONS)
-def _choose(tile, norm, screen, later, words, scores):  # type: ignore[no-untyped-def]  # noqa: ARG001
-    # Numba compares these signatures, annotations included.
+def _choose(located, screen, tile, words, scores):  # type: ignore[no-untyped-def]  # noqa: ARG001
+    # Numba compares these signatures, annotations and names included.
+    if screen[Screen._fields.index("packed")].ndim == 2:
+        return lambda located, screen, tile, words, scores: differences(located, screen, scores)  # noqa: ARG005
     if scores.dtype == types.int32:
-        return lambda tile, norm, screen, later, words, scores: _integers(
-            tile, norm, screen, later, words, scores
+        return lambda located, screen, tile, words, scores: _integers(
+            located, screen, tile, words, scores
         )
-    return lambda tile, norm, screen, later, words, scores: _floats(tile, norm, screen, scores)  # noqa: ARG005
+    return lambda located, screen, tile, words, scores: _floats(located, screen, tile, scores)  # noqa: ARG005
 
 
 @inline
-def _floats(tile: np.ndarray, norm: Any, screen: Screen, scores: np.ndarray) -> Any:
+def _floats(located: Any, screen: Screen, tile: np.ndarray, scores: np.ndarray) -> Any:
     """Each feature costs 2 loads, 6 broadcasts and 12 FMAs, with all sums in registers."""
+    norm = gather(located[0], located[1], screen.origin, screen.scale, tile, True)
     norms, packed, d, width = screen.norms, screen.packed, len(tile), lanes(tile)
     for j in range(0, len(scores), GROUP):
         a0, a1, a2, a3, a4, a5 = _six_of(norms, j)
@@ -67,15 +72,16 @@ def _floats(tile: np.ndarray, norm: Any, screen: Screen, scores: np.ndarray) -> 
     # at most rounding * (6 |x|^2 + 3 D), whatever the centre: a far centre blurs no other.
     underflow = splat(np.finfo(tile.dtype).tiny * 1e6, tile)
     slack = multiply_add(norm, splat(6 * screen.rounding, tile), underflow)
-    return norm, splat(1, tile), slack, splat(0, tile)
+    return norm, norm, splat(1, tile), slack, splat(0, tile)
 
 
 @inline
 def _integers(
-    tile: np.ndarray, norm: Any, screen: Screen, later: Any, words: np.ndarray, scores: np.ndarray
+    located: Any, screen: Screen, tile: np.ndarray, words: np.ndarray, scores: np.ndarray
 ) -> Any:
     """The same, exactly, for rows and centres that are rounded to int16: two features at a time."""
-    packed, d, width = screen.packed, len(tile), lanes(tile)
+    (rows, offsets), packed, d, width = located, screen.packed, len(tile), lanes(tile)
+    norm = gather(rows, offsets, screen.origin, screen.scale, tile, False)
     n_pairs, radius = packed.shape[1], np.float32(screen.radius)
     # With |x| <= reach and |c| <= 2 reach, no score passes 2 INT16_LENGTH^2.
     reach = max(np.sqrt(greatest_lane(norm)), radius * np.float32(0.5))
@@ -92,7 +98,6 @@ def _integers(
     starts = n_pairs * width
     for j in range(0, len(scores), width):
         store(words, starts + j, lesser(load(screen.norms, j) * per_step, splat(_PADDING, tile)))
-    rows, offsets = later
     n_stretches = len(packed) * ((n_pairs + _STRETCH - 1) // _STRETCH)
     share, fetched = lines_of(rows) * width // n_stretches + 1, 0
     for j in range(0, len(scores), GROUP):
@@ -114,7 +119,7 @@ def _integers(
     # Rounding moved a row by at most half a step in each feature. The slack covers float32's part.
     blur = multiply_add(step, splat(0.51 * np.sqrt(d), tile), splat(screen.blur, tile))
     slack = splat(np.float32(2e-6) * (reach + radius) * (reach + radius), tile)
-    return as_floats(squares) * step * step, unit, slack, blur
+    return norm, as_floats(squares) * step * step, unit, slack, blur
 
 
 @inline

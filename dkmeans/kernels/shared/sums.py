@@ -11,7 +11,7 @@ import numpy as np
 
 from dkmeans.kernels.compiling import inline, kernel
 from dkmeans.kernels.shared.distance import frozen
-from dkmeans.kernels.simd.vectors import fused_multiply_add, load_doubles, splat, store
+from dkmeans.kernels.simd.vectors import fused_multiply_add, load_doubles, prefetch, splat, store
 
 
 class Sums(NamedTuple):
@@ -100,8 +100,10 @@ def two_sum(a: Any, b: Any) -> Any:
 
 
 @inline
-def add_row(sums: Sums, j: int, rows: np.ndarray, i: int, weight: float, sign: int) -> None:
-    """Add row i to cluster j, or with sign -1 take it out."""
+def add_row(
+    sums: Sums, j: int, rows: np.ndarray, i: int, weight: float, sign: int, later: int
+) -> None:
+    """Add row i to cluster j, or with sign -1 take it out. Row `later` is fetched meanwhile."""
     d, cluster = rows.shape[1], np.uintp(j)
     sums.sizes[cluster] += sign
     sums.members[cluster] += sign * (weight > 0)
@@ -109,6 +111,7 @@ def add_row(sums: Sums, j: int, rows: np.ndarray, i: int, weight: float, sign: i
     whole = d - d % 4
     for f in range(0, whole, 4):
         at = j * (d + 1) + f
+        prefetch(rows, later * d + f)
         x = load_doubles(rows, i * d + f, 4)
         total, lost = two_sum(load_doubles(sums.high, at, 4), x * splat(weight, x))
         store(sums.high, at, total)
@@ -122,6 +125,12 @@ def add_row(sums: Sums, j: int, rows: np.ndarray, i: int, weight: float, sign: i
 
 
 @inline
+def rows_ahead(rows: np.ndarray) -> int:
+    """How many rows are added in the time that memory takes to deliver one."""
+    return min(8, 1 + 512 // rows.shape[1])
+
+
+@inline
 def _add(sums: Sums, j: int, f: int, value: float) -> None:
     sums.high[j, f], lost = two_sum(sums.high[j, f], value)
     sums.low[j, f] += lost
@@ -129,8 +138,10 @@ def _add(sums: Sums, j: int, f: int, value: float) -> None:
 
 @kernel
 def _add_rows(sums: Sums, rows: np.ndarray, weights: np.ndarray, labels: np.ndarray) -> None:
+    ahead = rows_ahead(rows)
     for i in range(len(rows)):
-        add_row(sums, np.intp(labels[i]), rows, i, weights[i] if len(weights) else 1.0, 1)
+        weight = weights[i] if len(weights) else 1.0
+        add_row(sums, np.intp(labels[i]), rows, i, weight, 1, i + ahead)
 
 
 @kernel

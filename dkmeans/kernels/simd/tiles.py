@@ -9,6 +9,8 @@ from numba.extending import intrinsic
 from dkmeans.kernels.compiling import inline
 from dkmeans.kernels.simd import vectors as simd
 
+LONG = 48  # features
+
 
 def _join(builder: Any, parts: list[Any]) -> Any:
     while len(parts) > 1:
@@ -63,33 +65,56 @@ def _gather_four(_: Any, rows: Any, starts: Any, f: Any, origin: Any, scale: Any
     return types.void(rows, starts, types.intp, origin, origin.dtype, tile), generate
 
 
-@inline
-def gather(
-    rows: np.ndarray,
-    index: np.ndarray,
-    first: int,
-    count: int,
-    origin: np.ndarray,
-    scale: float,
-    starts: np.ndarray,
-    tile: np.ndarray,
-    eager: bool,
-) -> Any:
-    """Fill the tile from `index[first:count]`, repeating the last row. Returns the squared norms.
+@intrinsic
+def sums_of_four(_: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+    """The sums of four vectors of floats, as one vector."""
 
-    An empty `index` stands for all rows. `starts` gets the offsets of this tile and of a later one,
-    whose rows are fetched at once if `eager`, and else left to `fetch_ahead`.
+    def generate(_: Any, builder: Any, __: Any, args: Any) -> Any:
+        value = _join(builder, list(args))
+        while half := value.type.count // 8:
+            low = [2 * half * vector + i for vector in range(4) for i in range(half)]
+            sides = low, [i + half for i in low]
+            value = builder.fadd(*(simd.shuffle(builder, value, value, side) for side in sides))
+        return value
+
+    return simd.Vector(a.dtype, 4)(a, b, c, d), generate
+
+
+@inline
+def locate(
+    rows: np.ndarray, index: np.ndarray, first: int, count: int, width: int, starts: np.ndarray
+) -> None:
+    """Fill in the offsets of a tile of `index[first:count]`, and then those of a later tile.
+
+    The last row is repeated to fill a tile. An empty `index` stands for all rows.
     """
-    d, width, last = rows.shape[1], simd.lanes(tile), count - 1
-    later = first + (width if d > 64 else 2 * width)
+    d, last = rows.shape[1], count - 1
+    later = first + (width if d >= LONG else 2 * width)
     if len(index):
         for r in range(width):
             starts[r] = index[np.uintp(min(first + r, last))] * d
             starts[width + r] = index[np.uintp(min(later + r, last))] * d
-            simd.prefetch(rows, starts[width + r] + d - 1)
+            if d < LONG:
+                simd.prefetch(rows, starts[width + r] + d - 1)
     else:
         for r in range(width):
             starts[r], starts[width + r] = min(first + r, last) * d, (later + r) * d
+
+
+@inline
+def gather(
+    rows: np.ndarray,
+    starts: np.ndarray,
+    origin: np.ndarray,
+    scale: float,
+    tile: np.ndarray,
+    eager: bool,
+) -> Any:
+    """Fill the tile with the located rows. Returns their squared norms.
+
+    The later tile's rows are fetched at once if `eager`, and else left to `fetch_ahead`.
+    """
+    d, width = rows.shape[1], simd.lanes(tile)
     if d >= 4:
         for f in range(0, d, 4):  # the last four may overlap those before
             if eager and d > 4 and f % _per_line(rows) == 0:
@@ -117,8 +142,8 @@ def fetch_ahead(rows: np.ndarray, starts: np.ndarray, width: int, begin: int, en
 
 @inline
 def lines_of(rows: np.ndarray) -> int:
-    """The cache lines of one row."""
-    return (rows.shape[1] + _per_line(rows) - 1) // _per_line(rows)
+    """The cache lines of one row. The last of a short one has been asked for by `locate`."""
+    return (rows.shape[1] + _per_line(rows) - 1) // _per_line(rows) + (rows.shape[1] >= LONG)
 
 
 @inline
