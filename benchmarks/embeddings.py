@@ -16,7 +16,7 @@ from benchmarks.harness.timing import Timing, interleave
 from benchmarks.harness.workloads import Workload
 
 REFERENCE = "e-means"
-SPEED_UPS = {"glosses": 3, "lines": 4, "tokens": 10, "tiles": 2.5, "words": 2.5}
+SPEED_UPS = {"glosses": 3, "lines": 4, "tokens": 10, "tiles": 2.5, "words": 2.5, "squares": 2.5}
 _OWN = (OURS, "effort=0", "effort=5")
 _CHECKED_PRODUCTS = 2e12
 _QUICK_SECONDS = 20  # a slower contender runs once

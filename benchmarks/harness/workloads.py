@@ -14,7 +14,7 @@ import numpy as np
 import zarr
 from dask.system import CPU_COUNT
 
-from benchmarks.harness import embeddings
+from benchmarks.harness import embeddings, real
 
 FASHION_MNIST = Path("/usr/share/datasets/fashion-mnist")
 STORE_ROWS, STORE_FEATURES, STORE_CLUSTERS = 62_500_000, 32, 100  # 8 GB of float32
@@ -90,6 +90,7 @@ EMBEDDINGS: dict[str, tuple[Callable[[], np.ndarray], int]] = {
     "tokens": (embeddings.tokens, 16384),
     "tiles": (lambda: _patches(7), 2048),
     "words": (embeddings.words, 512),
+    "squares": (real.squares, 2048),
 }
 
 

@@ -9,8 +9,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from dkmeans.engine.block import Block, join
-from dkmeans.engine.budget import Needs, rows_per_block
-from dkmeans.engine.graphs import Runner, merge_tree
+from dkmeans.engine.budget import BLOCKS_PER_THREAD, Needs, rows_per_block
+from dkmeans.engine.graphs import Runner, merge_tree, merged
 from dkmeans.engine.pieces import cut
 from dkmeans.engine.preparation import Preparation
 from dkmeans.engine.runner import Threads
@@ -19,6 +19,7 @@ from dkmeans.events import TasksDone, emit
 
 T = TypeVar("T")
 Merge = Callable[[Any, Any], Any]
+_SMALL = 1 << 18  # bytes of a result
 
 
 class Blocks(ABC):
@@ -48,8 +49,8 @@ class Blocks(ABC):
         """Free what is held, now rather than when the last reference goes."""
 
     @abstractmethod
-    def only_block(self) -> Block | None:
-        """On threads: the block, if there is just one and it is in memory."""
+    def at_hand(self) -> list[Block]:
+        """On threads: the blocks, if all are in memory and ready for use. Otherwise none."""
 
     def need(self, needs: Needs) -> None:
         """From now on, plan for these needs. Raises an InputError if they do not fit."""
@@ -76,11 +77,20 @@ class Blocks(ABC):
         if self.runner.local and self.needs.result_row and only is None:
             return reduce(merge, _one_by_one(self.in_groups(step, *args, count=len(self.spans))))
         self.passes += only is None
-        if self.runner.local and (block := self.only_block()) is not None:
-            return step(block, *args)  # one call needs no scheduler
+        if (
+            only is None
+            and isinstance(self.runner, Threads)
+            and self._are_few(self.runner.count)
+            and (blocks := self.at_hand())
+        ):
+            return merged(self.runner.together(lambda block: step(block, *args), blocks), merge)
         stage = self.bundled_stage() if only is None else self.stage(only)
         keys = stage.each(step, args, partial(reduce, merge))
         return self.run(stage, [merge_tree(stage.graph, keys, merge)], [], keys)[0][0]
+
+    def _are_few(self, threads: int) -> bool:
+        """Whether a graph would take a good part of a pass, and all results fit at once."""
+        return len(self.spans) <= threads * (BLOCKS_PER_THREAD if self.needs.result < _SMALL else 1)
 
     def in_groups(self, step: Callable[..., T], *args: Any, count: int) -> Iterator[list[T]]:
         """`step(block, *args)` for all blocks in order, fetched in about `count` groups."""
@@ -152,8 +162,8 @@ class HeldBlocks(Blocks):
         positions = range(len(self._nodes)) if positions is None else positions
         return Stage(blocks={i: self._nodes[i] for i in positions})
 
-    def only_block(self) -> Block | None:
-        return self._nodes[0].value if len(self._nodes) == 1 else None
+    def at_hand(self) -> list[Block]:
+        return [node.value for node in self._nodes] if self.runner.local else []
 
     def prepared(self, preparation: Preparation) -> None:
         for i in range(len(self._nodes)):  # one at a time, or old and new would all be held

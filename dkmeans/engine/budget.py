@@ -19,8 +19,10 @@ _LARGEST_BLOCK_BYTES = 256 << 20
 _SENT_BLOCK_BYTES = 8 << 20  # Dask warns of a graph over 10 MB
 _SMALLEST_BLOCK_BYTES = 1 << 16
 _TASK_OPERATIONS = 2e7  # about half a millisecond; less is not worth a task of its own
-_BLOCKS_PER_THREAD = 3
+BLOCKS_PER_THREAD = 3
+_BALANCING = 4  # times that, for each block beyond one a thread
 _AMPLE_ROWS = 8192  # a block's k x d sums cost as much as searching some hundreds of rows
+_VIEWED_ROWS = 1 << 18  # what a block function keeps for each still fits the processor's cache
 _TASKS_PER_THREAD = 4, 64  # on a cluster: the least that balances, and more than it takes
 _EASY_TASKS = 2048  # a few seconds of a scheduler's time
 _CACHE_SHARE = 0.85  # the rest is left to the allocator's fragmentation
@@ -60,6 +62,9 @@ class Plan:
     n_cached: int  # the first so many blocks stay in memory
     keeps_memos: bool  # whether blocks that are read again still keep their memo
     bundle: int = 1  # blocks that are read again go to a task so many at a time
+    as_read: bool = (
+        False  # whether cached blocks stay as they were read, to be prepared at each use
+    )
 
 
 def parse_size(value: int | float | str, name: str) -> int:
@@ -88,7 +93,11 @@ def rows_per_block(
     """A block length that keeps all threads busy with tasks worth their overhead."""
     worthwhile = int(n_rows * (row_operations + 200) / _TASK_OPERATIONS)
     rounds = max(
-        min(_BLOCKS_PER_THREAD, worthwhile // threads, n_rows // (threads * _AMPLE_ROWS)),
+        min(
+            BLOCKS_PER_THREAD,
+            worthwhile // (threads * _BALANCING),
+            n_rows // (threads * _AMPLE_ROWS),
+        ),
         n_rows * row_bytes // (most_bytes * threads) + 1,
     )
     count = threads * rounds if worthwhile >= threads else ceil(n_rows * row_bytes / most_bytes)
@@ -128,6 +137,9 @@ class Budget:
             read = 0 if in_memory else 3 * d * source.dtype.itemsize
             self._loading_row = 16 + read + (0 if as_it_is else 2 * self.row_bytes)
             self._kept_row = self.row_bytes + (16 if preparation.skip_missing else 8)
+        # Such as float16, bytes, or float32 that is scaled. Rows in memory need no such cache.
+        narrow = not in_memory and d * source.dtype.itemsize < self.row_bytes
+        self._read_row = d * source.dtype.itemsize + 16 if narrow else self._kept_row
 
     def plan(self, workers: list[Worker], spans: list[range] | None = None) -> Plan:
         """The best plan that fits, with these spans if given."""
@@ -152,16 +164,24 @@ class Budget:
         keeps_memos = self._local and sum(memos) <= room * 0.75
         if keeps_memos:
             room, memos = room - sum(memos), [0] * len(spans)
-        costs = (len(span) * self._kept_row + memo for span, memo in zip(spans, memos, strict=True))
-        n_cached = sum(1 for _ in takewhile(lambda total: total <= room, accumulate(costs)))
+
+        def fitting(row: int) -> int:
+            costs = (len(span) * row + memo for span, memo in zip(spans, memos, strict=True))
+            return sum(1 for _ in takewhile(lambda total: total <= room, accumulate(costs)))
+
+        n_cached = fitting(self._kept_row)
+        if as_read := self._read_row < self._kept_row and n_cached < len(spans):
+            n_cached = fitting(self._read_row)
         if 4 * n_cached < len(spans):  # each is a task of its own, and few reads would be saved
             n_cached = min(n_cached, tasks // 4)
-        return Plan(spans, threads, n_cached, keeps_memos, bundle)
+        return Plan(spans, threads, n_cached, keeps_memos, bundle, as_read)
 
     def _spans(self, workers: list[Worker], threads: int) -> list[range]:
         n_rows, d = map(int, self._source.shape)
         # Merging results would cost more than the blocks that they come from, were those smaller.
         most = min(max(BLOCK_BYTES, 4 * self._needs.result), _LARGEST_BLOCK_BYTES)
+        if not self._kept_row:  # views cost no memory, and a pass over long rows is soon done
+            most = max(most, min(_VIEWED_ROWS * self.row_bytes, _LARGEST_BLOCK_BYTES))
         rows = rows_per_block(n_rows, self.row_bytes, d * self._needs.operations, threads, most)
         if not self._local:  # a larger block is slower to work on, but spares a busy scheduler
             easy = max(_EASY_TASKS, _TASKS_PER_THREAD[0] * threads)

@@ -61,5 +61,12 @@ def merge_tree(graph: Graph, keys: list[Any], merge: Callable[[Any, Any], Any]) 
     return keys[0]
 
 
+def merged(values: list[Any], merge: Callable[[Any, Any], Any]) -> Any:
+    """What `merge_tree` gives, for values of this process."""
+    while len(values) > 1:
+        values = [reduce(merge, values[i : i + FAN_IN]) for i in range(0, len(values), FAN_IN)]
+    return values[0]
+
+
 def _merge_all(merge: Callable[[Any, Any], Any], *values: Any) -> Any:
     return reduce(merge, values)

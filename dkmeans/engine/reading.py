@@ -1,12 +1,13 @@
 """The blocks of a source, cached as far as memory allows."""
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
 
 import dask.array as da
 import numpy as np
+from dask.sizeof import sizeof
 from dask.task_spec import DataNode, Task, TaskRef
 
 from dkmeans.engine.block import Block
@@ -72,6 +73,7 @@ class SourceBlocks(Blocks):
             positions = range(len(self.spans))
         stage, name = Stage(), unique_name("block")
         stage.blocks = {i: self._cached.get(i) for i in positions}
+        load = _keep if self._plan.as_read else _load
         unread = [i for i, node in stage.blocks.items() if node is None]
         few = (
             not self.runner.local
@@ -81,11 +83,14 @@ class SourceBlocks(Blocks):
             memo = self._memos.setdefault(i, {}) if self._plan.keeps_memos else None
             extras = DataNode(None, memo), self.needs.memo(len(self.spans[i]))
             if i < self._plan.n_cached:
-                task = Task((name, i), _load, *parts, *extras)
+                task = Task((name, i), load, *parts, *extras)
                 stage.graph[name, i] = _unbound(task, stage) if few else task
                 stage.blocks[i], stage.to_cache[i] = TaskRef((name, i)), (name, i)
             else:
                 stage.blocks[i] = Task(None, _load, *parts, *extras)
+        for i, node in stage.blocks.items() if self._plan.as_read else ():
+            if i < self._plan.n_cached:
+                stage.blocks[i] = Task(None, _prepare, node)
         return stage
 
     def bundled_stage(self) -> Stage:
@@ -134,8 +139,11 @@ class SourceBlocks(Blocks):
         self._cached.update(zip(stage.to_cache, held[len(hold) :], strict=True))
         return values, held[: len(hold)]
 
-    def only_block(self) -> Block | None:
-        return self._cached[0].value if len(self.spans) == len(self._cached) == 1 else None
+    def at_hand(self) -> list[Block]:
+        ready = (
+            self.runner.local and not self._plan.as_read and len(self._cached) == len(self.spans)
+        )
+        return [self._cached[i].value for i in range(len(self.spans))] if ready else []
 
     def map(self, step: Callable[..., np.ndarray], *args: Any, like: Any) -> da.Array:
         """Lazy per-row output of `step(block, *args)`, independent of anything held.
@@ -188,6 +196,37 @@ def _load(
 ) -> Block:
     block = preparation.load(span, rows, weights, tags)
     return replace(block, memo={} if memo is None else memo, memo_bytes=memo_bytes)
+
+
+@dataclass(frozen=True)
+class _AsRead:
+    """A cached block that is prepared anew for each pass, because that makes it larger."""
+
+    preparation: Preparation
+    block: Block
+
+
+@sizeof.register(_AsRead)
+def _sizeof(kept: _AsRead) -> int:
+    return sizeof(kept.block)
+
+
+def _keep(
+    preparation: Preparation,
+    span: range,
+    rows: np.ndarray,
+    weights: np.ndarray | None,
+    tags: np.ndarray | None,
+    memo: dict[Any, Any] | None,
+    memo_bytes: int,
+) -> _AsRead:
+    memo = {} if memo is None else memo
+    return _AsRead(preparation, Block(rows, weights, span, None, tags, memo, memo_bytes))
+
+
+def _prepare(kept: _AsRead) -> Block:
+    b = kept.block
+    return _load(kept.preparation, b.span, b.rows, b.weights, b.tags, b.memo, b.memo_bytes)
 
 
 def _in_turn(

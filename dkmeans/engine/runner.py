@@ -1,7 +1,11 @@
 """Where graphs run: on the active Dask cluster if there is one, else on Dask's threads."""
 
+import os
 import sys
+import threading
+from collections import deque
 from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
 import dask
@@ -15,6 +19,18 @@ from dkmeans.events import TasksDone, emit
 
 T = TypeVar("T")
 MOST_THREADS = 4  # of `run_each`, so that its memory does not grow with the machine
+_own = threading.local()
+
+
+def thread_pool(count: int) -> ThreadPoolExecutor:
+    """The calling thread's own, so that a task may run graphs too.
+
+    Dask's would be whatever its settings name, perhaps processes, and has no threads after a fork.
+    """
+    pools, key = vars(_own), f"{os.getpid()}-{count}"
+    if key not in pools:
+        pools[key] = ThreadPoolExecutor(count, "dkmeans")
+    return pools[key]
 
 
 class Threads:
@@ -48,7 +64,7 @@ class Threads:
         values = dask.threaded.get(
             graph,
             [*fetch, *hold],
-            num_workers=self.count,
+            pool=thread_pool(self.count),
             callbacks=[(None, None, None, after_task, None)],
         )
         return list(values[: len(fetch)]), [self.place(value) for value in values[len(fetch) :]]
@@ -61,6 +77,30 @@ class Threads:
         for i, item in enumerate(items):
             graph[name, i] = Task((name, i), function, DataNode(None, item))
         return self.run(graph, list(graph), watch=list(graph) if watched else ())[0]
+
+    def together(self, function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
+        """The same for a few items, whose work may take less time than a graph would.
+
+        The calling thread takes part, and so is not left waiting for others to wake.
+        """
+        results: list[Any] = [None] * len(items)
+        left = iter(range(len(items)))
+
+        def work() -> None:
+            for i in left:
+                results[i] = function(items[i])
+
+        pool = thread_pool(self.count)
+        others = [pool.submit(work) for _ in range(min(self.count, len(items)) - 1)]
+        try:
+            work()
+        finally:
+            deque(left, maxlen=0)  # after an error, nothing more is begun
+            others = [other for other in others if not other.cancel()]
+            wait(others)
+        for other in others:
+            other.result()
+        return results
 
 
 def current_runner() -> Runner:

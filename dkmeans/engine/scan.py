@@ -58,9 +58,9 @@ class Scan:
         blocks, steps = self._blocks, _Steps(None if self._sweeps else self._start, screen, visit)
         blocks.passes += 1
         self._sweeps += 1
-        if blocks.runner.local and (block := blocks.only_block()) is not None:
+        if len(blocks.spans) == 1 and (here := blocks.at_hand()):
             carried = self._carried[0].value if self._carried else None
-            state, carried = visit(block, _screen(steps, block, carried, state), state)
+            state, carried = visit(here[0], _screen(steps, here[0], carried, state), state)
             self._carried[0] = blocks.runner.place(carried)
             return state
         stage = blocks.stage()

@@ -1,7 +1,6 @@
 """The `KMeans` estimator."""
 
 import logging
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
@@ -12,8 +11,9 @@ from dkmeans.algorithms.auto.solver import Auto, Sizes, searched_starts
 from dkmeans.algorithms.hartigan.sweeps import hartigan, hartigan_needs
 from dkmeans.algorithms.large_k import index
 from dkmeans.algorithms.large_k import solver as large_k
+from dkmeans.algorithms.large_k.schedule import TOLERANCE
 from dkmeans.algorithms.lloyd import best_of, lloyd
-from dkmeans.algorithms.shared.assignment import assignment_needs, one_sum_at_a_time
+from dkmeans.algorithms.shared.assignment import assignment_needs, is_large_table, one_sum_at_a_time
 from dkmeans.algorithms.shared.problem import Clustering, Problem
 from dkmeans.algorithms.shared.stopping import StopRule
 from dkmeans.algorithms.shared.survey import with_preview
@@ -21,7 +21,6 @@ from dkmeans.engine.budget import Needs, parse_size
 from dkmeans.estimators.shared.clusterer import Clusterer
 from dkmeans.estimators.shared.describing import Fitted
 from dkmeans.estimators.shared.parameters import check_choice, check_number
-from dkmeans.kernels.nearest.codebook import Codebook
 
 _log = logging.getLogger("dkmeans")
 _TOO_COARSE = (
@@ -156,10 +155,11 @@ class KMeans(Clusterer):
 
     def _large_k(self, n_rows: int, n_features: int) -> large_k.LargeK | None:
         """The path for many clusters, if the shape calls for it. It has a seeding of its own."""
-        by_default = (
-            self.algorithm == "auto" and isinstance(self.init, str) and self.init == "k-means||"
-        )
-        if not (by_default and large_k.suits(n_rows, n_features, self._k)):
+        if isinstance(self.init, str):
+            wanted = self.init == "k-means||"
+        else:  # where blocks cannot afford the general path's sums
+            wanted = is_large_table(self._k, n_features)
+        if not (wanted and self.algorithm == "auto" and large_k.suits(n_rows, n_features, self._k)):
             return None
         working_set = parse_size(self.working_set, "working_set")
         return large_k.LargeK(self._k, self.n_init, self.effort, working_set)
@@ -204,47 +204,26 @@ class KMeans(Clusterer):
         blocks, tracker = problem.blocks, problem.tracker
         shape, trained = (blocks.n_rows, blocks.n_features), large_k.Trained()
         if not tracker.has_finished("search"):  # as in a checkpoint of version 0.2.0
-            trained = tracker.once("train", large_k.Trained, partial(method.train, problem))
+            given = None if isinstance(self.init, str) else self._starts(problem)[0]
+            trained = tracker.once("train", large_k.Trained, partial(method.train, problem, given))
             if trained.centers is None:
                 _log.warning(_TOO_COARSE)
         if (centers := trained.centers) is None:
             sizes = self._sizes(*shape)
             blocks.need(with_preview(sizes.added_to(super()._needs(*shape), shape[0]), *shape))
             found = self._auto(replace(problem, sample_rows=sizes.sample), stop)
-        elif trained.rough or stop.tol < large_k.TOLERANCE or stop.criterion == "shift":
+        elif trained.rough or stop.tol < TOLERANCE or stop.criterion == "shift":
             needs = one_sum_at_a_time(assignment_needs(*centers.shape), *centers.shape)
             blocks.need(with_preview(needs, *shape))
             [found] = lloyd(problem, [centers], stop)
         else:
-            exact = partial(large_k.measure, problem, centers, stop.max_iter)
-            return self._indexed(
-                problem, centers, partial(tracker.once, "measure", Clustering, exact)
-            )
+            measure = partial(large_k.measure, problem, centers, stop.max_iter)
+            exact = partial(tracker.once, "measure", Clustering, measure)
+            return exact() if self.assignment == "exact" else index.indexed(problem, centers, exact)
         return self._as_assigned(problem, found)
 
     def _as_assigned(self, problem: Problem, found: Clustering) -> Clustering:
-        """The result, with the figures of the labels that rows will get."""
-        result = self._indexed(problem, found.centers, lambda: found)
-        if isinstance(result, index.Indexed) and result.layout:
-            course = {name: vars(found)[name] for name in ("history", "n_iter", "stop_reason")}
-            return replace(result, **course)
-        return result
-
-    def _indexed(
-        self, problem: Problem, centers: np.ndarray, exact: Callable[[], Clustering]
-    ) -> Clustering:
-        """What an index gives, if one is wanted and worthwhile; else the exact result."""
-        if self.assignment == "exact":
-            return exact()
-
-        def measure() -> index.Indexed:
-            book = Codebook(centers)
-            if layout := index.layout_for(problem, book):
-                return index.measure(problem, book, layout)
-            _log.info("An index over these centres would not pay, so the labels are exact.")
-            return index.Indexed(**vars(exact()), layout=None, recall=1.0)
-
-        return problem.tracker.once("index", index.Indexed, measure)
+        return found if self.assignment == "exact" else index.relabelled(problem, found)
 
     def _index(self) -> index.Index | None:
         """The fit's index, unless it is no longer wanted or `cluster_centers_` has been edited."""

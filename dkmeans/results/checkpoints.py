@@ -51,13 +51,17 @@ class LabelSheet:
         content = CHECKPOINT.pack({"labels": values, "dtype": labels.dtype.str})
         write_whole(self._file(span), content, durable=False)  # resuming checks every part
 
-    def load(self, block: Block) -> np.ndarray:
-        """The labels of a block's rows, however the rows were cut when they were saved."""
-        start, stop = block.span.start, block.span.stop
+    def read(self, span: range) -> np.ndarray:
+        """The labels of these rows, however the rows were cut when they were saved."""
+        start, stop = span.start, span.stop
         parts = [part for part in self.parts if part.start < stop and start < part.stop]
         pieces = [self._read(p)[max(0, start - p.start) : stop - p.start] for p in parts]
-        labels = np.concatenate(pieces) if pieces else self._read(self.parts[0])[:0]
-        return labels if block.picks is None else labels[block.picks - start]
+        return np.concatenate(pieces) if pieces else self._read(self.parts[0])[:0]
+
+    def load(self, block: Block) -> np.ndarray:
+        """Those of a block's rows."""
+        labels = self.read(block.span)
+        return labels if block.picks is None else labels[block.picks - block.span.start]
 
     def verified(self, n_rows: int) -> "LabelSheet":
         """The sheet, ready to load from, if it is intact and covers every row once."""

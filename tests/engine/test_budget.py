@@ -1,16 +1,19 @@
+import dask
 import dask.array as da
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from numpy.testing import assert_array_equal
 
-from dkmeans import InputError
+from dkmeans import InputError, KMeans
 from dkmeans.engine.budget import Budget, Needs, parse_size
 from dkmeans.engine.graphs import Worker
 from dkmeans.engine.pieces import cut
 from dkmeans.engine.preparation import Preparation
 from dkmeans.engine.runner import Threads
-from tests.oracles import chunkings
+from tests.oracles import blobs, chunkings
+from tests.sources import Counted
 
 GIGABYTE = da.empty((10**7, 25), chunks=(50_000, -1), dtype="f4")  # in chunks of 5 MB
 
@@ -78,3 +81,16 @@ def test_on_a_cluster_the_workers_limits_decide():
     budget = Budget(GIGABYTE, Preparation(), Needs(), 1000, Remote())
     found = budget.plan([Worker(name, 1, 3 * 10**8) for name in "ab"])
     assert 2e8 < cached_bytes(found) < 6e8
+
+
+@pytest.mark.parametrize(
+    ("dtype", "metric"), [("f2", "euclidean"), ("u1", "euclidean"), ("f4", "cosine")]
+)
+def test_narrow_rows_are_cached_as_they_are_where_only_that_fits(dtype, metric):
+    rows = np.clip(10 * blobs(400_000, 20, 3) + 128, 1, 255).astype(dtype)
+    settings = {"algorithm": "lloyd", "init": rows[:3], "max_iter": 3, "tol": 0, "metric": metric}
+    source, limit = Counted(rows, 2000), int(2.9 * rows.nbytes) + 25 * 10**6
+    with dask.config.set(num_workers=1):
+        model = KMeans(3, memory_limit=limit, **settings).fit(source.array)
+    assert source.reads == 1
+    assert_array_equal(model.cluster_centers_, KMeans(3, **settings).fit(rows).cluster_centers_)

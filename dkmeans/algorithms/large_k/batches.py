@@ -63,11 +63,13 @@ class Batches:
 
     def __init__(self, spill: Spill) -> None:
         self._spill, self._kept = spill, list[Kept]()
+        self.n_rows = 0
         self.in_use: int | None = None  # if set, only the first so many are visited
 
     def add(self, coded: Coded, weights: np.ndarray) -> None:
         """Append a batch whose rows know no cluster yet."""
         if m := len(weights):
+            self.n_rows += m
             lists, sides = np.full((m, LISTED), NONE, np.int32), np.zeros(m, np.int8)
             self._kept.append(self._spill.keep(Batch(*coded, weights, lists, sides)))
 
@@ -76,7 +78,16 @@ class Batches:
 
     def __iter__(self) -> Iterator[Batch]:
         """Changes to a batch's lists and sides last."""
-        for kept in self._kept[: self.in_use]:
+        return self._visit(self._kept[: self.in_use])
+
+    def numbered(self) -> Iterator[tuple[range, Batch]]:
+        """All batches, in use or not, each with the numbers of its rows."""
+        span = range(0)
+        for batch in self._visit(self._kept):
+            yield (span := range(span.stop, span.stop + len(batch.weights))), batch
+
+    def _visit(self, some: list[Kept]) -> Iterator[Batch]:
+        for kept in some:
             batch = Batch(*self._spill.load(kept))
             yield batch
             self._spill.update(kept[3:], batch[3:])

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from dkmeans.algorithms.large_k.nested import clustered
-from dkmeans.algorithms.large_k.rounds import Search, Training
+from dkmeans.algorithms.large_k.rounds import Training
+from dkmeans.algorithms.large_k.searches import Everywhere, Search
 from dkmeans.kernels.codes.coding import NORM, Coded, Frame, decode, encode
 from dkmeans.kernels.codes.panels import PANEL, Panels, in_order, pack
 from dkmeans.kernels.shared.hashing import stream
@@ -48,6 +49,12 @@ class Cells:
         ids = np.full(bounds[-1] * PANEL, -1, np.int32)
         ids[bounds[cells] * PANEL + np.arange(len(order)) - np.searchsorted(cells, cells)] = order
         return ids
+
+    @cached_property
+    def lanes(self) -> np.ndarray:
+        lanes, used = np.empty(len(self.cell_of), np.int32), np.flatnonzero(self.ids >= 0)
+        lanes[self.ids[used]] = used % PANEL
+        return lanes
 
     @property
     def pays(self) -> bool:
@@ -92,7 +99,7 @@ def cells_of(centers: Coded, n_features: int, seed: int) -> Cells | None:
 def quickest(training: Training, batch: Batch) -> Search:
     """Cells, with as many probes as some of the batch's rows need; or everywhere, if as fast."""
     centers, d = training.centers.signed, training.n_features
-    everywhere = training.everywhere(training, batch)
+    everywhere = Everywhere(len(centers.codes))
     cells = cells_of(centers, d, stream(training.seed, "cells", training.rounds))
     if cells is None:
         return everywhere

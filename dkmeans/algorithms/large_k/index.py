@@ -1,5 +1,7 @@
 """`assignment="approximate"`: label rows through cells of centres, and measure what that misses."""
 
+import logging
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import ceil
@@ -20,6 +22,8 @@ from dkmeans.kernels.nearest.search import labels_of
 from dkmeans.kernels.shared.distance import frozen, squared_errors
 from dkmeans.kernels.shared.hashing import stream, uniform
 from dkmeans.kernels.shortlists import scan
+
+_log = logging.getLogger("dkmeans")
 
 _RECALL = 0.995  # wanted on the preview, so that 0.99 holds beyond it
 _SPARE = 1.5  # times the probes that the preview needs: new rows lie less close to their centres
@@ -76,7 +80,28 @@ class Index:
         return labels
 
 
-def layout_for(problem: Problem, book: Codebook) -> Layout | None:
+def indexed(problem: Problem, centers: np.ndarray, exact: Callable[[], Clustering]) -> Indexed:
+    """What an index over the centres gives, if one is worthwhile; else the exact result."""
+
+    def compute() -> Indexed:
+        book = Codebook(centers)
+        if layout := _layout_for(problem, book):
+            return _measured(problem, book, layout)
+        _log.info("An index over these centres would not pay, so the labels are exact.")
+        return Indexed(**vars(exact()), layout=None, recall=1.0)
+
+    return problem.tracker.once("index", Indexed, compute)
+
+
+def relabelled(problem: Problem, found: Clustering) -> Indexed:
+    """The result of any iteration, with the figures of the labels that an index gives."""
+    result = indexed(problem, found.centers, lambda: found)
+    return replace(
+        result, history=found.history, n_iter=found.n_iter, stop_reason=found.stop_reason
+    )
+
+
+def _layout_for(problem: Problem, book: Codebook) -> Layout | None:
     """Cells, with enough probes for the preview's rows. None if that saves too little."""
     rows, d = problem.preview(), book.centers.shape[1]
     if d > MOST_FEATURES or not len(rows):
@@ -96,7 +121,7 @@ def layout_for(problem: Problem, book: Codebook) -> Layout | None:
     return layout if usable else None
 
 
-def measure(problem: Problem, book: Codebook, layout: Layout) -> Indexed:
+def _measured(problem: Problem, book: Codebook, layout: Layout) -> Indexed:
     """One read: the figures of the index's labels, and their recall on some random rows."""
     check = stream(problem.seed, "recall"), _CHECKED_ROWS / problem.survey.n_rows
     found = problem.blocks.fold(_measure, Index(book, layout), *check, merge=pairwise)

@@ -4,7 +4,7 @@ import numpy as np
 
 from dkmeans.algorithms.large_k.batches import Batches
 from dkmeans.algorithms.large_k.relocation import relocate
-from dkmeans.algorithms.large_k.rounds import Training
+from dkmeans.algorithms.large_k.rounds import Training, everywhere
 from dkmeans.engine.spill import Spill
 from dkmeans.kernels.codes.coding import Coded
 from dkmeans.kernels.shortlists.clusters import Clusters
@@ -23,9 +23,9 @@ def clustered(
     training = Training(batches, Clusters.empty(count, rows.codes.shape[1]), n_features, seed)
     if not training.seeded:
         return None
-    training.round(search=training.everywhere)
+    training.round(search=everywhere)
     relocate(training, training.round())
-    training.round(search=training.everywhere)
+    training.round(search=everywhere)
     for first, batch in enumerate(batches):
         labels[first::_BATCHES] = batch.lists[:, 0]
     return labels, training.clusters

@@ -6,41 +6,24 @@ from functools import partial
 from hashlib import blake2b
 from itertools import pairwise
 from math import ceil
-from typing import Protocol
 
 import numpy as np
 
 from dkmeans.algorithms.large_k.batches import Batches
+from dkmeans.algorithms.large_k.searches import Everywhere, Search, renewal
 from dkmeans.engine.runner import Threads
-from dkmeans.kernels.codes.coding import ERROR, NORM, Coded, decode
-from dkmeans.kernels.codes.panels import Panels, in_order, pack
+from dkmeans.events import TasksDone, emit
+from dkmeans.kernels.codes.coding import ERROR, decode
 from dkmeans.kernels.shared.hashing import stream, uniform
-from dkmeans.kernels.shortlists import moves, scan
+from dkmeans.kernels.shortlists import moves
 from dkmeans.kernels.shortlists.clusters import LISTED, NONE, Batch, Clusters
 
 STRAYS_PER_CLUSTER, _STRAY_SHARE = 24, 0.08  # the most of either
 _WIDEST_MARGIN = 0.15  # of a typical error
+_IMMOVABLE = 1e30  # a mass at which joining a cluster costs just the distance
 _FEWEST_ROWS = 8  # for each cluster, in a round
 _STRIP_ROWS = 4096  # that meet the centres together, so that each cell gets enough of them
-_TASK_VALUES = 1 << 19  # fewer are not worth a task
-
-
-class Search(Protocol):
-    """Which centres a row meets."""
-
-    @property
-    def ids(self) -> np.ndarray:
-        """The centre in each lane of the panels."""
-
-    def meet(self, rows: Coded, panels: Panels, leaders: scan.Leaders) -> None: ...
-
-
-@dataclass(frozen=True)
-class Everywhere:
-    """Every row meets every centre."""
-
-    ids: np.ndarray
-    meet = staticmethod(scan.meet_all)
+_TASK_VALUES = 1 << 16  # fewer are not worth a task
 
 
 @dataclass
@@ -83,8 +66,9 @@ class Training:
 
     def __init__(self, batches: Batches, clusters: Clusters, n_features: int, seed: int) -> None:
         self.batches, self.clusters, self.n_features = batches, clusters, n_features
-        self.seed, self.threads, self.rounds = seed, Threads().count, 0
+        self.seed, self.threads, self.rounds = seed, Threads(), 0
         self.centers = moves.Centers.empty(*clusters.means.shape)
+        self.watched = False  # whether rounds report their progress
         self._fewest = 0  # batches: those that hold the seeds, and some rows for each
         self.seeded = self._seed()
         self.recode(np.arange(len(clusters.means)))
@@ -97,10 +81,6 @@ class Training:
         """Work on this share of the batches. It must not fall, or rows would be left behind."""
         self.batches.in_use = max(self._fewest, ceil(share * len(self.batches)))
 
-    def everywhere(self, _: "Training", __: Batch) -> Search:
-        """The search that leaves no centre out."""
-        return Everywhere(in_order(len(self.clusters.means)))
-
     def round(
         self, temperature: float = 0, search: Callable[["Training", Batch], Search] | None = None
     ) -> Outcome:
@@ -112,17 +92,37 @@ class Training:
             # At first the centres move fast, and a search goes stale.
             if search and (not number or (self.rounds == 1 and number in (1, 2, 6))):
                 current = search(self, batch)
-                lanes = np.empty(k, np.int32)
-                lanes[current.ids[current.ids >= 0]] = np.flatnonzero(current.ids >= 0) % scan.PANEL
             if search:
-                renew = self._renewal(current, lanes)
+                renew = renewal(current, self.centers, self.clusters.masses, self.n_features)
             proposals = moves.Proposals.empty(m := len(batch.weights))
             work = partial(self._propose, batch, renew, (float(temperature), seed, done), proposals)
             self.share(work, m, batch.codes.size * (8 if search else 1))
             outcome.note(batch, proposals, len(self.batches))
             outcome.gained += self.move(batch, np.flatnonzero(proposals.wanted), proposals)
             done += m
+            if self.watched:
+                emit(TasksDone(number + 1, self.batches.in_use or len(self.batches)))
         return outcome
+
+    def start_from(self, means: np.ndarray, search: Callable[["Training", Batch], Search]) -> None:
+        """Give each row to the nearest of these centres, which then become their rows' means."""
+        given, width = self.clusters, self.clusters.means.shape[1]
+        given.means[:, : self.n_features], given.masses[:] = means, _IMMOVABLE
+        given.squares[:] = given.measured_like(given).squares
+        self.recode(np.arange(len(means)))
+        found, renew = Clusters.empty(len(means), width).measured_like(given), None
+        for batch in self.batches:
+            batch.lists[:] = NONE
+            renew = renew or renewal(
+                search(self, batch), self.centers, given.masses, self.n_features
+            )
+            proposals = moves.Proposals.empty(m := len(batch.weights))
+            work = partial(self._propose, batch, renew, (0.0, 0, 0), proposals)
+            self.share(work, m, 8 * batch.codes.size)
+            moves.move(batch, np.flatnonzero(proposals.wanted), proposals, found)
+        found.means[found.sizes == 0] = given.means[found.sizes == 0]
+        self.clusters = found.measured_like(given)
+        self.recode(np.arange(len(means)))
 
     def move(self, batch: Batch, movers: np.ndarray, proposals: moves.Proposals) -> float:
         """Returns what the SSE fell by."""
@@ -135,28 +135,9 @@ class Training:
 
     def share(self, work: Callable[[slice], None], count: int, n_values: int) -> None:
         """Let the threads work on parts of `range(count)`."""
-        n_parts = max(1, min(self.threads, count, n_values // _TASK_VALUES))
+        n_parts = max(1, min(self.threads.count, count, n_values // _TASK_VALUES))
         edges = [count * part // n_parts for part in range(n_parts + 1)]
-        if n_parts == 1:
-            work(slice(0, count))
-        else:
-            Threads(self.threads).each(work, [slice(*pair) for pair in pairwise(edges)])
-
-    def _renewal(self, search: Search, lanes: np.ndarray) -> Callable[[Batch], None]:
-        """Centres are ranked by what it costs a row of mean weight to join them."""
-        masses, coded = self.clusters.masses, self.centers.signed
-        factors = masses / (masses + 1)
-        terms = factors * coded.facts[:, NORM], -2 * factors, factors
-        panels = pack(coded, self.n_features, search.ids, *terms)
-
-        def renew(batch: Batch) -> None:
-            leaders = scan.Leaders.none(len(batch.weights), batch.lists[:, 0])
-            if not isinstance(search, Everywhere):
-                scan.enter_listed(batch, self.centers, factors, lanes, np.empty(LISTED), leaders)
-            search.meet(batch.coded, panels, leaders)
-            scan.list_best(leaders, batch.lists[:, 1:])
-
-        return renew
+        self.threads.together(work, [slice(*pair) for pair in pairwise(edges)])
 
     def _propose(
         self,
@@ -201,3 +182,8 @@ class Training:
         clusters.sizes[:] = 1
         clusters.squares[:] = clusters.measured_like(clusters).squares
         return len(seen) == k
+
+
+def everywhere(training: Training, _: Batch) -> Search:
+    """The search that leaves no centre out."""
+    return Everywhere(len(training.clusters.means))

@@ -10,10 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from dkmeans.algorithms.large_k import batches
-from dkmeans.algorithms.large_k.cells import quickest
-from dkmeans.algorithms.large_k.relocation import relocate
-from dkmeans.algorithms.large_k.rounds import STRAYS_PER_CLUSTER, Outcome, Training
-from dkmeans.algorithms.large_k.strays import among_strays
+from dkmeans.algorithms.large_k.rounds import STRAYS_PER_CLUSTER, Training
+from dkmeans.algorithms.large_k.schedule import Schedule
 from dkmeans.algorithms.shared.assignment import nearest_errors, remember_labels
 from dkmeans.algorithms.shared.empty_clusters import refill
 from dkmeans.algorithms.shared.problem import Clustering, Problem
@@ -21,19 +19,14 @@ from dkmeans.engine.block import Block
 from dkmeans.engine.blocks import pairwise
 from dkmeans.engine.budget import Needs
 from dkmeans.engine.preparation import normalized
-from dkmeans.events import StepDone, emit
-from dkmeans.kernels.codes.coding import ERROR, MOST_FEATURES, padded
+from dkmeans.kernels.codes.coding import MOST_FEATURES, padded
 from dkmeans.kernels.nearest.codebook import Codebook
 from dkmeans.kernels.shared.hashing import stream
 from dkmeans.kernels.shortlists.clusters import Clusters
 
-TOLERANCE = 1e-4  # of the training; one that is tighter takes exact iterations too
-_SCANS, _ROUNDS = 2, 2  # of all rows, at effort 1
-_MOST_ROUNDS, _MOST_MENDINGS = 300, 40
-_NOTABLE = 0.01  # of the SSE: a relocation that gains more is followed by another, at effort 0
-_HEAT = 0.5  # the first temperature, in units of `Outcome.margin`
 _TOO_COARSE = 0.03  # the error of the coding, as a share of the SSE
 _NEGLIGIBLE = 1e-3
+_FARTHEST = 1e9  # from the origin of the codes, so that squares fit float32
 
 
 def suits(n_rows: int, n_features: int, n_clusters: int) -> bool:
@@ -47,9 +40,7 @@ class Trained:
     """Centres in the blocks' coordinates; or None, if bytes cannot tell the clusters apart."""
 
     centers: np.ndarray | None = None
-    rough: bool = (
-        False  # whether some rows are so far out or heavy that their coding shows in the SSE
-    )
+    rough: bool = False  # whether exact iterations on all rows would still gain
 
 
 @dataclass(frozen=True)
@@ -74,72 +65,37 @@ class LargeK:
             result=16 * k, scratch_row=row, memo_row=4, held=held, driver=driver, operations=k
         )
 
-    def train(self, problem: Problem) -> Trained:
-        """One read, and then work on this process's threads."""
-        k, d = self.n_clusters, problem.blocks.n_features
-        frame = batches.frame_of(problem.preview())
-        size = batches.training_rows(problem.survey.n_weighted, d, k, self.working_set)
-        # The costs on the sphere are those of rows of unit length.
-        frame, origin = (
-            (frame._replace(scale=1.0), frame.origin) if problem.spherical else (frame, None)
-        )
-        best, least = Trained(), np.inf
+    def train(self, problem: Problem, given: np.ndarray | None) -> Trained:
+        """One read, and then work on this process's threads. `given` centres are only refined."""
+        k, d, n_rows = self.n_clusters, problem.blocks.n_features, problem.survey.n_weighted
+        frame, origin = batches.frame_of(problem.preview()), None
+        if problem.spherical:  # the costs on the sphere are those of rows of unit length
+            frame, origin = frame._replace(scale=1.0), frame.origin
+        if given is not None:
+            given = (given - frame.origin) * frame.scale
+            if not np.abs(given).max() < _FARTHEST:
+                return Trained()
+        size = batches.training_rows(n_rows, d, k, self.working_set)
+        best, least, schedule = Trained(), np.inf, Schedule(self.effort, given)
         with batches.dealt(problem, frame, size, self.working_set) as rows:
             if not all(np.isfinite(batch.facts).all() for batch in rows):
                 return best
-            for run in range(self.n_runs):
+            for run in range(self.n_runs if given is None else 1):
                 clusters, seed = Clusters.empty(k, padded(d), origin), stream(problem.seed, run)
                 training = Training(rows, clusters, d, seed)
                 if not training.seeded:
                     return best
-                sse = _anneal(training, self.effort).sse
-                blur, far = _coding_errors(rows, sse)
+                end = schedule.run(training, problem.tracker)
+                sse, blur, far = end.errors
                 if blur < _TOO_COARSE * sse and sse < least:
-                    centers = clusters.means[:, :d].astype(np.float64)
+                    centers = Clusters(*end.clusters).means[:, :d].astype(np.float64)
                     centers /= frame.scale
                     centers += frame.origin
-                    centers = normalized(centers) if problem.spherical else centers
-                    best, least = Trained(centers, far > _NEGLIGIBLE * sse), sse
+                    # A sample's means may serve all rows less well than given centres did.
+                    rough = far > _NEGLIGIBLE * sse or (given is not None and size < n_rows)
+                    best = Trained(normalized(centers) if problem.spherical else centers, rough)
+                    least = sse
         return best
-
-
-def _anneal(training: Training, effort: float) -> Outcome:
-    """Scans, with rounds of moves and relocations between them, while the temperature falls."""
-    # The first scans see part of the rows, which is enough to find where centres belong.
-    shares = [0.25, 0.5][: 1 + bool(effort)] + [1.0] * max(1, round(_SCANS * effort**1.5))
-    rounds = max(1, round(_ROUNDS * effort**0.5))  # before a relocation, and after it
-    heat, last = _HEAT * min(effort**0.5, 1.5), Outcome(np.empty(0), np.empty(0))
-    for number, share in enumerate(shares):
-        training.use(share)
-        left = len(shares) - number
-        heats = np.linspace(left, left - 1, 2 * rounds + 1) / max(1, len(shares) - 2)
-        for turn, temperature in enumerate(heat * np.minimum(heats, 1) if number else [0] * 3):
-            if turn == (rounds + 1 if number else 2) and left > 1:
-                relocate(training, last, among_strays(training, last))
-            last = training.round(temperature * last.margin, None if turn else quickest)
-            emit(StepDone("train", training.rounds, None))
-    # Far rows, heavy rows and well-separated clusters may each still lack a centre.
-    for _ in range(_MOST_MENDINGS):
-        promised = relocate(training, last, among_strays(training, last), daring=1)
-        if not promised > _NOTABLE / (1 + 50 * effort) * last.sse:
-            break
-        training.round(search=quickest)
-        last = training.round()
-    for _ in range(_MOST_ROUNDS):
-        last = training.round()
-        if last.gained <= TOLERANCE * last.sse and not last.joined:
-            break
-    return last
-
-
-def _coding_errors(rows: batches.Batches, sse: float) -> tuple[float, float]:
-    """Their weighted sum: up to the mean row's part of the SSE, and beyond it."""
-    typical, near, far = sse / sum(len(batch.weights) for batch in rows), 0.0, 0.0
-    for batch in rows:
-        errors = batch.weights * batch.facts[:, ERROR]
-        near += np.minimum(errors, typical).sum()
-        far += np.maximum(errors - typical, 0).sum()
-    return near, far
 
 
 def measure(problem: Problem, centers: np.ndarray, max_iter: int) -> Clustering:

@@ -80,9 +80,14 @@ def assignment_needs(n_clusters: int, n_features: int, n_runs: int = 1) -> Needs
     )
 
 
+def is_large_table(n_clusters: int, n_features: int) -> bool:
+    """Whether the sums of all clusters are too many for each block to have its own."""
+    return n_clusters * n_features >= _LARGE_TABLE
+
+
 def one_sum_at_a_time(needs: Needs, n_clusters: int, n_features: int, n_runs: int = 1) -> Needs:
     """Where k x d is large, blocks keep no sums, and return only the clusters that they touch."""
-    if n_clusters * n_features < _LARGE_TABLE:
+    if not is_large_table(n_clusters, n_features):
         return needs
     return replace(needs, memo_block=0, result_row=16 * n_runs * (n_features + 3))
 

@@ -36,15 +36,18 @@ class Sheet(Protocol):
     def save(self, span: range, labels: np.ndarray) -> None:
         """Store the (m,) or (m, r) labels of these m rows. Safe to repeat."""
 
+    def read(self, span: range) -> np.ndarray:
+        """The labels of these rows, however the rows were cut when they were saved."""
+
     def load(self, block: Block) -> np.ndarray:
-        """The labels of a block's rows, however the rows were cut when they were saved."""
+        """Those of a block's rows."""
 
 
 class Store(Protocol):
     """Where the latest record of each stage survives the process."""
 
-    def restore(self, slot: str, kind: type[R]) -> R | None:
-        """The record last saved in a slot, if any."""
+    def restore(self, slot: str, kind: type[R], sheet_rows: int | None = None) -> R | None:
+        """The record last saved in a slot, if any, and if its sheet is whole."""
 
     def holds(self, slot: str) -> bool:
         """Whether there is a record to restore."""
@@ -90,11 +93,16 @@ class Tracker:
                 store.save(slot, record)
         return record
 
-    def iterate(self, stage: str, state: S, advance: Callable[[S], S]) -> S:
-        """Advance `state`, or the saved one, until it is done. Keep `state` cheap to make."""
+    def iterate(
+        self, stage: str, state: S, advance: Callable[[S], S], sheet_rows: int | None = None
+    ) -> S:
+        """Advance `state`, or the saved one, until it is done. Keep `state` cheap to make.
+
+        `sheet_rows` is how many rows the steps' sheets cover, if not all of the data.
+        """
         slot, store = self._begin(stage)
         if store:
-            state = store.restore(slot, type(state)) or state
+            state = store.restore(slot, type(state), sheet_rows) or state
         steps = 0
         while not state.done:
             with self._inside(_Scope(slot, None)) as step:
@@ -150,7 +158,13 @@ class Untracked(Tracker):
     def once(self, stage: str, kind: type[R], compute: Callable[[], R]) -> R:  # noqa: ARG002
         return compute()
 
-    def iterate(self, stage: str, state: S, advance: Callable[[S], S]) -> S:  # noqa: ARG002
+    def iterate(
+        self,
+        stage: str,  # noqa: ARG002
+        state: S,
+        advance: Callable[[S], S],
+        sheet_rows: int | None = None,  # noqa: ARG002
+    ) -> S:
         while not state.done:
             state = advance(state)
         return state

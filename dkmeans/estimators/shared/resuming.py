@@ -75,7 +75,7 @@ class Checkpoint:
         """Whether an earlier run of this job saved a record in a slot."""
         return slot in self._found
 
-    def restore(self, slot: str, kind: type[R]) -> R | None:
+    def restore(self, slot: str, kind: type[R], sheet_rows: int | None = None) -> R | None:
         """The record that an earlier run of this job saved in a slot."""
         entry = self._found.pop(slot, None)
         if entry is None or (slot == _SEED_SLOT and self._model.random_state is not None):
@@ -84,7 +84,7 @@ class Checkpoint:
             record = from_plain(kind, entry.record)
             if entry.sheet is not None:
                 sheet = self._folder.sheet(entry.sheet)
-                self._restored_sheets[slot] = sheet.verified(self._blocks.n_rows)
+                self._restored_sheets[slot] = sheet.verified(sheet_rows or self._blocks.n_rows)
         except DamagedError as error:
             self._drop_damaged(slot, error)
             return None

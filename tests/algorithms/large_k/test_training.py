@@ -16,8 +16,9 @@ from sklearn.metrics import pairwise_distances_argmin_min
 
 from dkmeans import InputError, KMeans, open_data
 from dkmeans.algorithms.large_k import batches
+from dkmeans.algorithms.shared import assignment
 from dkmeans.engine import budget
-from dkmeans.events import StageStarted, listen
+from dkmeans.events import StageStarted, StepDone, listen
 from tests.oracles import blobs, chunkings, means_of, unit
 from tests.sources import Counted, block_per_chunk
 
@@ -33,7 +34,7 @@ def fitted(rows, weights=None, k=K, **parameters):
     stages = []
     with listen(lambda event: isinstance(event, StageStarted) and stages.append(event.stage)):
         model = KMeans(k, **{"random_state": 0} | parameters).fit(rows, sample_weight=weights)
-    return model, stages[2:]
+    return model, [stage for stage in stages[2:] if stage != "scan"]
 
 
 def check_exact(model, rows, weights=1.0, centers=None):
@@ -185,6 +186,53 @@ def test_an_interrupted_fit_resumes(loose, tmp_path, monkeypatch, stage, reads):
     model, _ = fitted(source.array, checkpoint=tmp_path)
     assert source.reads == 1 + reads  # an array's fingerprint takes one
     assert_array_equal(model.cluster_centers_, loose.cluster_centers_)
+
+
+@pytest.mark.parametrize("scans", [1, 2, 3])
+@pytest.mark.parametrize(
+    "how", [{"n_init": 2}, {"metric": "cosine", "working_set": "100kB"}, {"missing": "skip"}]
+)
+def test_an_interrupted_training_goes_on_from_its_last_scan(tmp_path, monkeypatch, scans, how):
+    rows, steps = np.r_[LOOSE, np.full((5 * ("missing" in how), D), np.nan)], []
+
+    def count(event):
+        steps.extend([event] * (isinstance(event, StepDone) and event.stage == "scan"))
+        if len(steps) == stop_at:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(budget, "_CACHE_SHARE", 0)
+    stop_at, source = None, da.from_array(rows, (5000, -1))
+    with listen(count):
+        expected, total = fitted(source, **how)[0], len(steps)
+        stop_at = total + scans
+        with pytest.raises(KeyboardInterrupt):
+            fitted(source, checkpoint=tmp_path, **how)
+        stop_at = None
+        model, _ = fitted(source, checkpoint=tmp_path, **how)
+    assert len(steps) == 2 * total
+    assert_array_equal(model.cluster_centers_, expected.cluster_centers_)
+    assert not list(tmp_path.glob("labels-*"))
+
+
+@pytest.mark.parametrize("metric", ["euclidean", "cosine"])
+@pytest.mark.parametrize("sampled", [False, True])
+def test_many_given_centres_keep_their_numbers_and_are_refined(monkeypatch, metric, sampled):
+    monkeypatch.setattr(assignment, "_LARGE_TABLE", K * D)
+    if sampled:
+        monkeypatch.setattr(batches, "_ROWS_PER_CLUSTER", (32, 32))
+    start = MIDDLES + 0.3 * np.random.default_rng(5).normal(size=(K, D))
+    model, stages = fitted(X, init=start, metric=metric)
+    assert stages == ["train", "lloyd" if sampled else "measure"]
+    assert (model.labels_ == CLASSES).mean() > 0.999
+    lloyd = KMeans(K, algorithm="lloyd", init=start, metric=metric).fit(X)
+    assert model.inertia_ < 1.0001 * lloyd.inertia_
+
+
+def test_a_given_centre_that_no_row_is_near_gets_rows(monkeypatch):
+    monkeypatch.setattr(assignment, "_LARGE_TABLE", K * D)
+    model, _ = fitted(X, init=np.r_[MIDDLES[:-1], 50 + MIDDLES[-1:]])
+    assert model.cluster_sizes_.all()
+    check_exact(model, X)
 
 
 def test_a_checkpoint_of_the_first_version_goes_on_as_it_began(tmp_path):
