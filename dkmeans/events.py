@@ -44,6 +44,16 @@ def listen(listener: Callable[[Event], None]) -> Iterator[None]:
         _listeners.reset(token)
 
 
+@contextmanager
+def muted() -> Iterator[None]:
+    """Keep this thread's events from all who listen so far."""
+    token = _listeners.set(())
+    try:
+        yield
+    finally:
+        _listeners.reset(token)
+
+
 def emit(event: Event) -> None:
     """Tell every listener."""
     for listener in _listeners.get():

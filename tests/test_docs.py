@@ -13,6 +13,8 @@ PAGES = [
     "README.md",
     "docs/choosing-k.md",
     "docs/cli.md",
+    "docs/coming-from.md",
+    "docs/dask.md",
     "docs/data.md",
     "docs/hartigan.md",
     "docs/jobs.md",

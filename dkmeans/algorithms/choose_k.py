@@ -6,6 +6,7 @@ runs on the sample, and for a few reads on all rows.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -22,7 +23,7 @@ from dkmeans.algorithms.shared.problem import Problem
 from dkmeans.algorithms.shared.stopping import StopRule, best_position
 from dkmeans.engine.block import Block
 from dkmeans.engine.blocks import pairwise
-from dkmeans.events import StageStarted, StepDone, emit
+from dkmeans.events import StepDone, emit
 from dkmeans.kernels.nearest.codebook import Codebook
 from dkmeans.kernels.shared.hashing import stream
 from dkmeans.kernels.shared.plus_plus import greedy_choice
@@ -42,28 +43,57 @@ class Fit:
     totals: Totals
 
 
+@dataclass(frozen=True)
+class _Start:
+    centers: list[np.ndarray]
+    odds: Odds | None
+
+
+@dataclass(frozen=True)
+class _Field:
+    """The state between reads."""
+
+    fits: list[Fit]
+    fresh: list[np.ndarray]  # centres that have not been measured yet
+    reads: int  # that are left
+
+    @property
+    def done(self) -> bool:
+        return not self.reads
+
+    @property
+    def objective(self) -> None:
+        """There is one for each k."""
+
+
 def sweep(problem: Problem, ks: Sequence[int], effort: float, coreset_rows: int) -> list[Fit]:
     """A fit for each of the rising `ks`, in four reads at most. Their SSE never rises.
 
     It takes further reads only to mend a rise, or where the sample holds too few rows to seed from.
     """
-    emit(StageStarted("search"))
-    starts, odds = _from_sample(problem, ks, effort, coreset_rows)
-    emit(StageStarted("refine"))
-    books = list(enumerate(map(Codebook, starts)))
-    totals, coreset = problem.blocks.fold(_first_read, books, odds, merge=_merge_first)
-    fits = [Fit(*pair) for pair in zip(starts, totals, strict=True)]
-    rivals = _rescues(problem, fits, coreset, effort) if coreset and effort else []
-    fits = _polish(problem, fits, rivals, _READS - 1)
+    once = problem.tracker.once
+    start = once("search", _Start, lambda: _Start(*_from_sample(problem, ks, effort, coreset_rows)))
+    fits = _polish(problem, once("measure", _Field, partial(_field, problem, start, effort)))
     best: list[Fit] = []
     for k in ks:
         entrants = [fit for fit in fits if len(fit.centers) == k]
         fit = entrants[best_position([fit.totals.sse for fit in entrants])]
         if best and fit.totals.sse > best[-1].totals.sse:
-            start = refill(problem.blocks, padded(best[-1].centers, k), _surplus(best[-1], k))
-            [fit] = _polish(problem, [], [start], _READS)
+            [fit] = _polish(problem, once("grow", _Field, partial(_grown, problem, best[-1], k)))
         best.append(fit)
     return best
+
+
+def _field(problem: Problem, start: _Start, effort: float) -> _Field:
+    books = list(enumerate(map(Codebook, start.centers)))
+    totals, coreset = problem.blocks.fold(_first_read, books, start.odds, merge=_merge_first)
+    fits = [Fit(*pair) for pair in zip(start.centers, totals, strict=True)]
+    rivals = _rescues(problem, fits, coreset, effort) if coreset and effort else []
+    return _Field(fits, rivals, _READS - 1)
+
+
+def _grown(problem: Problem, fit: Fit, k: int) -> _Field:
+    return _Field([], [refill(problem.blocks, padded(fit.centers, k), _surplus(fit, k))], _READS)
 
 
 def _surplus(fit: Fit, k: int) -> np.ndarray:
@@ -141,21 +171,20 @@ def _rescues(
     return rivals
 
 
-def _polish(problem: Problem, fits: list[Fit], fresh: list[np.ndarray], reads: int) -> list[Fit]:
-    """Lloyd's steps on all rows, from fits and from `fresh` centres, while worth a read."""
-    known = dict(enumerate(fits))
-    moved = dict(enumerate(fresh, len(fits)))
-    for step in range(1, reads + 1):
+def _polish(problem: Problem, field: _Field) -> list[Fit]:
+    """Lloyd's steps on all rows, while worth a read."""
+
+    def advance(state: _Field) -> _Field:
+        known, moved = dict(enumerate(state.fits)), dict(enumerate(state.fresh, len(state.fits)))
         for run, fit in known.items():
             means = fit.totals.centers(fit.centers, problem.spherical)
             if Frozen(fit.totals, fit.centers).under(means).sse < (1 - _TOL) * fit.totals.sse:
                 moved[run] = means
         if not moved:
-            break
+            return _Field(state.fits, [], 0)
         books = [(run, Codebook(centers)) for run, centers in moved.items()]
         totals = problem.blocks.fold(partial_totals, books, merge=pairwise)
-        known.update(
-            {run: Fit(moved.pop(run), t) for (run, _), t in zip(books, totals, strict=True)}
-        )
-        emit(StepDone("refine", step, None))
-    return list(known.values())
+        known |= {run: Fit(moved[run], t) for (run, _), t in zip(books, totals, strict=True)}
+        return _Field(list(known.values()), [], state.reads - 1)
+
+    return problem.tracker.iterate("refine", field, advance).fits

@@ -14,6 +14,7 @@ from dkmeans.readers.options import Options
 from dkmeans.readers.schema import Schema
 from dkmeans.results.runs.folder import MODEL, Run
 from dkmeans.storage.locations import Location, check_apart, expand, fingerprint, redact
+from dkmeans.storage.records import digest
 
 _TEXT = ("delimiter", "decimal", "encoding", "header")
 _RESULT_SUFFIXES = (".zarr", ".parquet", ".csv", ".tsv", ".npy", ".nc")
@@ -36,6 +37,15 @@ def run_at_output(settings: Settings) -> Run:
     return Run.around(output) if single else Run.at(output)
 
 
+def parsed_text(settings: Settings, run: Run) -> Location | None:
+    """Where parsed text waits for the next try of a job, if it has such a place."""
+    if settings.get("checkpoint") == "none":
+        return None
+    if "scratch" in settings:
+        return locate(settings, "scratch") / f"dkmeans-text-{digest(str(run.output))[:16]}"
+    return run.checkpoint / "text" if run.root.is_local or joins_cluster(settings) else None
+
+
 def open_input(settings: Settings, schema: Schema | None = None) -> Dataset:
     """The data, with the features of `schema` if given. Only metadata is read."""
     given = INPUT.given(settings)
@@ -46,6 +56,7 @@ def open_input(settings: Settings, schema: Schema | None = None) -> Dataset:
         run = run_at_output(settings)
         if run.root.is_local or joins_cluster(settings):
             given.setdefault("scratch", run.scratch)
+        given["kept_in"] = parsed_text(settings, run)
     text = {name: given.pop(name) for name in _TEXT if name in given}
     given |= {name: tuple(value) for name, value in given.items() if isinstance(value, list)}
     given["nodata"] = nodata_marks(given.get("nodata"))

@@ -4,9 +4,11 @@ import logging
 import math
 import time
 from collections.abc import Callable, Collection
+from contextlib import suppress
 from datetime import UTC, datetime
 from typing import Any
 
+from dkmeans.cli.inputs import parsed_text
 from dkmeans.cli.options import Settings
 from dkmeans.cli.process import import_for_good
 from dkmeans.cli.resources import check_resources, resources
@@ -14,6 +16,7 @@ from dkmeans.engine.allocator import release_freed_memory
 from dkmeans.errors import InputError
 from dkmeans.events import StageStarted, emit
 from dkmeans.results.runs.folder import DIGEST, REPORT, Run, Summary, Writer
+from dkmeans.storage.atomic import remove
 
 _log = logging.getLogger("dkmeans")
 
@@ -47,10 +50,19 @@ def run_once(
 def _stage(settings: Settings, writer: Writer, work: Callable[[Writer, int], Summary]) -> Summary:
     try:
         with resources(settings) as memory_limit:
-            return work(writer, memory_limit)
+            summary = work(writer, memory_limit)
     except InputError:
+        _drop_parsed_text(settings, writer)
         writer.abandon()
         raise
+    _drop_parsed_text(settings, writer)
+    return summary
+
+
+def _drop_parsed_text(settings: Settings, writer: Writer) -> None:
+    if (folder := parsed_text(settings, writer)) is not None:
+        with suppress(OSError):  # it may be why the job was refused
+            remove(folder)
 
 
 def stage_report(writer: Writer, digest: Callable[[Any], Any]) -> None:

@@ -150,6 +150,14 @@ _COMMANDS = (
     ),
     _Command("report", ["run"], [_STORAGE], "Draw a run's report.html again, without its data."),
     _Command(
+        "compile",
+        [],
+        [],
+        """Fill the kernel cache for this processor, so that no job has to.
+
+        The cache lies beside the package, in the user's cache folder, or in NUMBA_CACHE_DIR.""",
+    ),
+    _Command(
         "generate",
         ["output"],
         [table.BLOBS, table.MODEL.only("seed"), _STORAGE],

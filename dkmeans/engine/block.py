@@ -23,12 +23,13 @@ class Block:
     memo: dict[Any, Any] = field(default_factory=dict)
     memo_bytes: int = 0  # set aside for the memo, and reported to Dask
     out: np.ndarray | None = None  # per-row output may be written here and returned, sparing a copy
+    borrowed: bool = False  # whether `rows` is the memory of another of Dask's results
 
     def __len__(self) -> int:
         return len(self.rows)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "memo": {}}
+        return {**vars(self), "memo": {}, "borrowed": False}
 
     @property
     def ids(self) -> np.ndarray:
@@ -60,7 +61,7 @@ class Block:
 
     def with_rows(self, rows: np.ndarray) -> "Block":
         """The same rows in other coordinates."""
-        return replace(self, rows=rows, memo={})
+        return replace(self, rows=rows, memo={}, borrowed=False)
 
 
 def join(*blocks: Block) -> Block:
@@ -78,5 +79,5 @@ def join(*blocks: Block) -> Block:
 
 @sizeof.register(Block)
 def _sizeof(block: Block) -> int:
-    arrays = block.rows, block.weights, block.picks, block.tags
+    arrays = None if block.borrowed else block.rows, block.weights, block.picks, block.tags
     return block.memo_bytes + sum(array.nbytes for array in arrays if array is not None)

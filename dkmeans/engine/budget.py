@@ -1,9 +1,11 @@
 """Turn a memory limit into a block size, a thread count and a cache."""
 
+from bisect import bisect_left
 from dataclasses import dataclass, replace
 from itertools import accumulate, takewhile
 from math import ceil, log
 
+import dask.array as da
 import numpy as np
 from dask.utils import format_bytes, parse_bytes
 
@@ -17,6 +19,7 @@ from dkmeans.errors import InputError
 BLOCK_BYTES = 32 << 20  # large enough to hide a task's overhead, small enough to balance
 _LARGEST_BLOCK_BYTES = 256 << 20
 _SENT_BLOCK_BYTES = 8 << 20  # Dask warns of a graph over 10 MB
+_OWN_BLOCK_BYTES = 1 << 20  # smaller persisted chunks are joined, although that copies them
 _SMALLEST_BLOCK_BYTES = 1 << 16
 _TASK_OPERATIONS = 2e7  # about half a millisecond; less is not worth a task of its own
 BLOCKS_PER_THREAD = 3
@@ -114,8 +117,16 @@ class Budget:
     """The memory arithmetic of one source under one algorithm."""
 
     def __init__(
-        self, source: Source, preparation: Preparation, needs: Needs, limit: int, runner: Runner
+        self,
+        source: Source,
+        preparation: Preparation,
+        needs: Needs,
+        limit: int,
+        runner: Runner,
+        *,
+        persisted: bool = False,
     ) -> None:
+        """A `persisted` source is a Dask array whose chunks lie where the tasks will run."""
         self._source, self._needs, self._limit, self._local = source, needs, limit, runner.local
         d, dtype = int(source.shape[1]), working_dtype(source.dtype)
         in_memory = isinstance(source, np.ndarray)
@@ -137,8 +148,14 @@ class Budget:
             read = 0 if in_memory else 3 * d * source.dtype.itemsize
             self._loading_row = 16 + read + (0 if as_it_is else 2 * self.row_bytes)
             self._kept_row = self.row_bytes + (16 if preparation.skip_missing else 8)
+        self._taken, self.in_place = 0, False
+        if persisted and isinstance(source, da.Array):
+            self._taken, (down, across) = int(source.nbytes), source.numblocks
+            self.in_place = across == 1 and source.nbytes >= _OWN_BLOCK_BYTES * down
+        if self.in_place and as_it_is:  # each chunk is a block, and that needs no copy
+            self._kept_row = 8
         # Such as float16, bytes, or float32 that is scaled. Rows in memory need no such cache.
-        narrow = not in_memory and d * source.dtype.itemsize < self.row_bytes
+        narrow = not (in_memory or self.in_place) and d * source.dtype.itemsize < self.row_bytes
         self._read_row = d * source.dtype.itemsize + 16 if narrow else self._kept_row
 
     def plan(self, workers: list[Worker], spans: list[range] | None = None) -> Plan:
@@ -153,8 +170,9 @@ class Budget:
             if room < 0:
                 raise InputError(self._too_small(longest, self._limit - room))
         else:
-            rooms = (self._room(worker, worker.threads, longest, len(spans)) for worker in workers)
-            room = sum(max(0, room) for room in rooms) - self._needs.held - self._needs.carried
+            # Dask spreads tasks by threads and not by memory, so the tightest worker decides.
+            each = min(self._room(w, w.threads, longest, len(spans)) // w.threads for w in workers)
+            room = each * threads - self._needs.held - self._needs.carried - self._taken
         tasks = len(spans) if self._local else _most_tasks(threads)
         bundle = ceil(len(spans) / tasks)
         if not self._needs.passes_again:
@@ -176,7 +194,17 @@ class Budget:
             n_cached = min(n_cached, tasks // 4)
         return Plan(spans, threads, n_cached, keeps_memos, bundle, as_read)
 
+    def most_at_once(self, spans: list[range]) -> int:
+        """How many of these blocks one process can work on within the limit."""
+        worker, longest = Worker("any", 1), max(map(len, spans))
+        counts = range(2, len(spans) + 1)
+        return 1 + bisect_left(
+            counts, True, key=lambda n: self._room(worker, n, longest, len(spans)) < 0
+        )
+
     def _spans(self, workers: list[Worker], threads: int) -> list[range]:
+        if self.in_place:
+            return cut(self._source, 1)
         n_rows, d = map(int, self._source.shape)
         # Merging results would cost more than the blocks that they come from, were those smaller.
         most = min(max(BLOCK_BYTES, 4 * self._needs.result), _LARGEST_BLOCK_BYTES)

@@ -1,6 +1,7 @@
 """How much memory this process may use: its allocation, not its host's."""
 
 import os
+import re
 from contextlib import suppress
 from pathlib import Path
 
@@ -14,8 +15,19 @@ def free_memory(root: Path = Path("/")) -> int:
     limits = _cgroup_limits(root) + _slurm_limits()
     free = psutil.virtual_memory().available
     if limits:
-        free = min(free, min(limits) - psutil.Process().memory_info().rss)
+        free = min(free, min(limits) - own_memory())
     return max(0, free)
+
+
+def own_memory() -> int:
+    """Bytes of this process that the system cannot reclaim, as it can the pages of mapped files."""
+    resident = psutil.Process().memory_info().rss
+    with suppress(OSError):
+        if mapped := re.search(
+            r"^RssFile:\s*(\d+) kB", Path("/proc/self/status").read_text(), re.M
+        ):
+            return resident - (int(mapped[1]) << 10)
+    return resident
 
 
 def _cgroup_limits(root: Path) -> list[int]:

@@ -1,15 +1,16 @@
 """Graph nodes that yield row ranges of a source."""
 
 from bisect import bisect_left, bisect_right
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate
 from typing import Any
 
 import dask.array as da
 import numpy as np
-from dask.optimization import cull
-from dask.task_spec import DataNode, List, Task, TaskRef
+from dask.task_spec import DataNode, Task, TaskRef
 
+from dkmeans.engine.chunks import Chunks, as_declared, culled
 from dkmeans.engine.graphs import Graph, Runner, unique_name
 from dkmeans.engine.source import RowReader, Source
 
@@ -51,10 +52,20 @@ class Pieces:
             return []
         if isinstance(source, np.ndarray):
             return [self._place(source, span) for span in spans]
-        if isinstance(source, da.Array):
-            return self._from_chunks(source, spans, graph)
+        if isinstance(source, da.Array) and (chunks := self.chunks):
+            nodes = [self._from_chunks(source, chunks, span) for span in spans]
+            graph.update(culled(chunks.graph, (key for node in nodes for key in node.dependencies)))
+            return nodes
         reader = self.reader(graph)
         return [Task(None, _read, reader, span.start, span.stop) for span in spans]
+
+    def forget_places(self) -> None:
+        """Send in-memory rows anew when they are next needed."""
+        self._placed = {}
+
+    def unplaced(self) -> "Pieces":
+        """The same for a graph that outlives the runner."""
+        return self if self.chunks else Pieces(self._source)
 
     def reader(self, graph: Graph) -> TaskRef:
         """The source itself, which must be a `RowReader`."""
@@ -69,35 +80,60 @@ class Pieces:
             )
         return self._placed[span]
 
-    @cached_property
-    def _chunk_graph(self) -> Graph:
-        array: Any = self._source
-        return dict(array.__dask_optimize__(array.__dask_graph__(), array.__dask_keys__()))
+    @property
+    def is_light(self) -> bool:
+        """Whether one task can read any number of spans in turn, holding one at a time."""
+        return self.chunks.stand_alone if self.chunks else not isinstance(self._source, np.ndarray)
 
-    def _from_chunks(self, array: da.Array, spans: list[range], graph: Graph) -> list[Any]:
-        edges = [0, *accumulate(array.chunks[0])]
-        across = [(j,) for j in range(array.numblocks[1])] if array.ndim == 2 else [()]
-        nodes, needed = [], []
-        for span in spans:
-            first = min(bisect_right(edges, span.start), len(edges) - 1) - 1
-            last = max(bisect_left(edges, span.stop), first + 1)
-            keys = [[(array.name, i, *j) for j in across] for i in range(first, last)]
-            needed += [key for row in keys for key in row]
-            grid = List(*(List(*map(TaskRef, row)) for row in keys))
-            nodes.append(Task(None, _assemble, grid, span.start - edges[first], len(span)))
-        graph.update(cull(self._chunk_graph, needed)[0])
-        return nodes
+    @cached_property
+    def chunks(self) -> Chunks | None:
+        """Of a Dask array."""
+        return Chunks(self._source) if isinstance(self._source, da.Array) else None
+
+    @cached_property
+    def _edges(self) -> list[int]:
+        return [0, *accumulate(row_chunks(self._source) or ())]
+
+    def _from_chunks(self, array: da.Array, chunks: Chunks, span: range) -> Task:
+        edges, widths = self._edges, array.chunks[1] if array.ndim == 2 else ()
+        first = min(bisect_right(edges, span.start), len(edges) - 1) - 1
+        last = max(bisect_left(edges, span.stop), first + 1)
+        across, nodes = list(np.ndindex(array.numblocks[1:])), []
+        for i in range(first, last):
+            whole = span.start <= edges[i] and edges[i + 1] <= span.stop  # else others need it too
+            nodes += [(chunks.inlined if whole else TaskRef)((array.name, i, *j)) for j in across]
+        skip = span.start - edges[first]
+        layout = _Layout(first, array.chunks[0][first:last], widths, array.dtype, skip, len(span))
+        return Task(None, _assemble, layout, *nodes)
+
+
+@dataclass(frozen=True)
+class _Layout:
+    """Consecutive rows of chunks as their array declares them, and the part that is wanted."""
+
+    first: int
+    lengths: tuple[int, ...]
+    widths: tuple[int, ...]  # none for a vector
+    dtype: np.dtype
+    skip: int
+    n_rows: int
 
 
 def _read(reader: RowReader, start: int, stop: int) -> np.ndarray:
     return reader.read(start, stop)
 
 
-def _assemble(grid: list[list[np.ndarray]], skip: int, length: int) -> np.ndarray:
-    grid = [[_unmasked(chunk) for chunk in row] for row in grid]
-    strips = [row[0] if len(row) == 1 else np.concatenate(row, axis=1) for row in grid]
+def _assemble(layout: _Layout, *chunks: Any) -> np.ndarray:
+    left, strips = iter(chunks), []
+    for i, length in enumerate(layout.lengths, layout.first):
+        places: Any = [((i, j), (length, width)) for j, width in enumerate(layout.widths)]
+        row = [
+            _unmasked(as_declared(next(left), index, shape, layout.dtype))
+            for index, shape in places or [((i,), (length,))]
+        ]
+        strips.append(row[0] if len(row) == 1 else np.concatenate(row, axis=1))
     whole = strips[0] if len(strips) == 1 else np.concatenate(strips)
-    return whole[skip : skip + length]
+    return whole[layout.skip : layout.skip + layout.n_rows]
 
 
 def _unmasked(chunk: np.ndarray) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -13,10 +14,11 @@ from dask.task_spec import DataNode, Task, TaskRef
 from dkmeans.engine.block import Block
 from dkmeans.engine.blocks import Blocks
 from dkmeans.engine.budget import BLOCK_BYTES, Budget, Needs
+from dkmeans.engine.chunks import in_turn
 from dkmeans.engine.graphs import unique_name
 from dkmeans.engine.pieces import Pieces
 from dkmeans.engine.preparation import Preparation
-from dkmeans.engine.runner import Threads, current_runner
+from dkmeans.engine.runner import Threads, Turnstile, current_runner
 from dkmeans.engine.source import RowReader, Source
 from dkmeans.engine.stage import Stage
 
@@ -35,7 +37,7 @@ class SourceBlocks(Blocks):
         memory_limit: int,
     ) -> None:
         self.n_rows, self.n_features = map(int, rows.shape)
-        self.runner, self.needs, self.spans = current_runner(), needs, []
+        self.runner, self.needs, self.spans = current_runner(rows, weights, tags), needs, []
         self._sources, self._memory_limit = (rows, weights, tags), memory_limit
         self._pieces = [None if s is None else Pieces(s, self.runner) for s in self._sources]
         self.prepared(preparation)
@@ -43,7 +45,11 @@ class SourceBlocks(Blocks):
     def prepared(self, preparation: Preparation) -> None:
         self._preparation = preparation
         rows, limit = self._sources[0], self._memory_limit
-        self._budget = Budget(rows, preparation, self.needs, limit, self.runner)
+        chunks = self._pieces[0] and self._pieces[0].chunks
+        persisted = bool(chunks and chunks.are_held(self.runner.local))
+        self._budget = Budget(
+            rows, preparation, self.needs, limit, self.runner, persisted=persisted
+        )
         self._plan_for(self.spans if not self.runner.local else [])
 
     def need(self, needs: Needs) -> None:
@@ -73,7 +79,7 @@ class SourceBlocks(Blocks):
             positions = range(len(self.spans))
         stage, name = Stage(), unique_name("block")
         stage.blocks = {i: self._cached.get(i) for i in positions}
-        load = _keep if self._plan.as_read else _load
+        load = _keep if self._plan.as_read else _borrow if self._budget.in_place else _load
         unread = [i for i, node in stage.blocks.items() if node is None]
         few = (
             not self.runner.local
@@ -103,16 +109,22 @@ class SourceBlocks(Blocks):
 
     def _follow_workers(self) -> None:
         if {worker.name for worker in self.runner.workers()} != self._planned_for:
-            self._pieces = [None if s is None else Pieces(s, self.runner) for s in self._sources]
+            for pieces in filter(None, self._pieces):
+                pieces.forget_places()
             self._plan_for(self.spans)  # tasks follow their data, so spread it out anew
 
     @property
     def _bundle(self) -> int:
-        """The chunks of an array are tasks already. Only a reader can be called again and again."""
-        arrays = any(isinstance(source, np.ndarray | da.Array) for source in self._sources)
-        return 1 if arrays else self._plan.bundle
+        plan = self._plan
+        return plan.bundle if plan.bundle > 1 and all(p.is_light for p in self._pieces if p) else 1
 
     def _add_bundles(self, stage: Stage, pieces: list[Any], first: int, length: int) -> None:
+        if any(p and p.chunks for p in pieces):
+            parts = self._parts(list(range(first, len(self.spans))), pieces, stage)
+            loads = [Task(None, _load, *some, None, 0) for some in parts]
+            for i in range(0, len(loads), length):
+                stage.blocks[first + i] = in_turn(loads[i : i + length])
+            return
         readers = [None if p is None else p.reader(stage.graph) for p in pieces]
         preparation = stage.share(self._preparation)
         edges = np.array([*(span.start for span in self.spans), self.n_rows])
@@ -151,7 +163,7 @@ class SourceBlocks(Blocks):
         `like` is the output for one skipped row, such as `np.int32(-1)`; it gives dtype and shape.
         """
         stage = Stage()
-        pieces = [None if source is None else Pieces(source) for source in self._sources]
+        pieces = [None if p is None else p.unplaced() for p in self._pieces]
         output_bytes = like.nbytes * max(1, *map(len, self.spans))
         bundle = 1 if self.needs.small_blocks else min(self._bundle, BLOCK_BYTES // output_bytes)
         if bundle > 1:
@@ -159,7 +171,13 @@ class SourceBlocks(Blocks):
         else:
             for i, parts in enumerate(self._parts(list(range(len(self.spans))), pieces, stage)):
                 stage.blocks[i] = Task(None, _load, *parts, None, 0)
-        [(name, *_), *_] = stage.each(_every_row, (like, step, *args), _stacked, (0,) * like.ndim)
+        combine: Any = _stacked
+        # The user's scheduler knows nothing of the limit, and may have more threads than fit.
+        if self.runner.local and (most := self._budget.most_at_once(self.spans)) < len(self.spans):
+            combine = partial(_stacked_in_turn, Turnstile(most))
+            if bundle <= 1:
+                stage.blocks = {i: in_turn([node]) for i, node in stage.blocks.items()}
+        [(name, *_), *_] = stage.each(_every_row, (like, step, *args), combine, (0,) * like.ndim)
         lengths = tuple(stop - start for start, stop in pairwise(self.edges(stage)))
         chunks = (lengths, *((extent,) for extent in like.shape))
         return da.Array(stage.graph, name, chunks, meta=np.empty((0,) * len(chunks), like.dtype))
@@ -196,6 +214,12 @@ def _load(
 ) -> Block:
     block = preparation.load(span, rows, weights, tags)
     return replace(block, memo={} if memo is None else memo, memo_bytes=memo_bytes)
+
+
+def _borrow(preparation: Preparation, span: range, rows: np.ndarray, *rest: Any) -> Block:
+    """`_load` for a persisted chunk, whose memory Dask counts already."""
+    block = _load(preparation, span, rows, *rest)
+    return replace(block, borrowed=np.may_share_memory(block.rows, rows))
 
 
 @dataclass(frozen=True)
@@ -240,6 +264,11 @@ def _in_turn(
 
 def _stacked(parts: Iterator[np.ndarray]) -> np.ndarray:
     return np.concatenate(list(parts))
+
+
+def _stacked_in_turn(turnstile: Turnstile, parts: Iterator[np.ndarray]) -> np.ndarray:
+    with turnstile.semaphore():
+        return _stacked(parts)
 
 
 def _every_row(block: Block, like: Any, step: Callable[..., np.ndarray], *args: Any) -> np.ndarray:

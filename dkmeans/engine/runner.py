@@ -6,20 +6,26 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
+from dataclasses import dataclass, field
 from typing import Any, TypeVar
+from weakref import WeakValueDictionary
 
 import dask
+import dask.array as da
 import dask.system
 import dask.threaded
+import numpy as np
 from dask.base import get_scheduler
-from dask.task_spec import DataNode, Task
+from dask.task_spec import DataNode, Task, TaskRef
 
+from dkmeans.engine.chunks import futures_in, graph_of
 from dkmeans.engine.graphs import Graph, Runner, Worker, unique_name
 from dkmeans.events import TasksDone, emit
 
 T = TypeVar("T")
 MOST_THREADS = 4  # of `run_each`, so that its memory does not grow with the machine
-_own = threading.local()
+_own, _opening = threading.local(), threading.Lock()
+_semaphores = WeakValueDictionary[str, threading.Semaphore]()
 
 
 def thread_pool(count: int) -> ThreadPoolExecutor:
@@ -103,14 +109,51 @@ class Threads:
         return results
 
 
-def current_runner() -> Runner:
-    """The active `distributed.Client`'s cluster, or else threads."""
-    if "distributed" in sys.modules:  # if not, there is no client, and the import is slow
-        from dkmeans.engine.cluster.client import Cluster, client_of
+@dataclass(frozen=True)
+class Turnstile:
+    """Lets so many tasks of each process through at a time. Unlike a semaphore, it pickles."""
 
-        if (client := client_of(get_scheduler())) is not None:
+    count: int
+    name: str = field(default_factory=lambda: unique_name("turnstile"))
+
+    def semaphore(self) -> threading.Semaphore:
+        """This process's, which lasts while any task holds it or waits for it."""
+        with _opening:
+            return _semaphores.setdefault(self.name, threading.Semaphore(self.count))
+
+
+def current_runner(*inputs: Any) -> Runner:
+    """The cluster that holds any of these inputs, or the active client's, or else threads."""
+    held = (futures_in(one) for one in inputs if isinstance(one, da.Array))
+    return runner_of(next(filter(None, held), {}))
+
+
+def runner_of(futures: dict[Any, Any]) -> Runner:
+    """The same, given the futures that the work builds on."""
+    if "distributed" in sys.modules:  # if not, there is no client, and the import is slow
+        from dkmeans.engine.cluster.client import Cluster, usable
+
+        holder = next((future.client for future in futures.values()), None)
+        if (client := usable(holder or getattr(get_scheduler(), "__self__", None))) is not None:
             return Cluster(client)
     return Threads()
+
+
+def with_known_chunks(array: da.Array) -> da.Array:
+    """The array, or the same with the chunk sizes that it does not know computed."""
+    if not np.isnan(array.shape).any():
+        return array
+    graph, name, places = graph_of(array), unique_name("shape"), list(np.ndindex(array.numblocks))
+    keys = [(name, *index) for index in places]
+    for key, index in zip(keys, places, strict=True):
+        graph[key] = Task(key, np.shape, TaskRef((array.name, *index)))
+    sizes = [list(lengths) for lengths in array.chunks]
+    for index, shape in zip(places, current_runner(array).run(graph, keys)[0], strict=True):
+        for lengths, i, extent in zip(sizes, index, (*shape, *[0] * array.ndim), strict=False):
+            lengths[i] = extent if np.isnan(lengths[i]) else lengths[i]  # the first one counts
+    return da.Array(
+        array.dask, array.name, tuple(map(tuple, sizes)), meta=da.utils.meta_from_array(array)
+    )
 
 
 def run_each(function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:

@@ -23,6 +23,7 @@ from dkmeans.estimators.shared.describing import Fitted
 from dkmeans.estimators.shared.parameters import check_choice, check_number
 
 _log = logging.getLogger("dkmeans")
+_LLOYD = ("lloyd", "elkan", "full")  # as scikit-learn and dask-ml name it
 _TOO_COARSE = (
     "At one byte a value, these rows cannot be told apart well enough for so many clusters. "
     "Searching a sample at full precision instead, which takes more time and memory."
@@ -37,16 +38,19 @@ class KMeans(Clusterer):
     n_clusters : int, default 8
     algorithm : {"auto", "lloyd", "hartigan"}, default "auto"
         "auto" searches a sample for a good optimum, then refines it on all rows in a few reads.
-        The others are the textbook iterations.
-    init : str, array of shape (n_clusters, n_features) or fitted model, default "k-means||"
+        The others are the textbook iterations. "elkan" and "full" mean "lloyd".
+    init : str, array or dataframe of centres, fitted model or function, default "k-means||"
         Or "k-means++", "random", "random-partition", "furthest-first", "hartigan-wong", "first".
-        Given centres keep their numbers and are only refined.
+        Given centres keep their numbers and are only refined; named columns are matched by name.
+        A function is called as `init(rows, n_clusters, random_state=...)`; of large data it gets
+        a sample.
     oversampling_factor : float, default 2
         k-means|| draws this factor times `n_clusters` candidates a round.
     init_max_iter : int, optional
         The rounds of k-means||; 5 if not given.
-    n_init : int, default 1
-        Restarts. They share each read of the data, and the best is kept.
+    n_init : int or "auto", default 1
+        Restarts. They share each read of the data, and the best is kept. "auto" is 10 for "random"
+        and for a function, and else 1.
     max_iter : int, default 300
     tol : float, default 1e-4
         0 runs until no label changes.
@@ -74,6 +78,9 @@ class KMeans(Clusterer):
     random_state : int, RandomState or Generator, optional
     verbose : int, default 0
         If not 0, write each step to standard error.
+    copy_x, n_jobs, precompute_distances
+        Without effect, for code written for scikit-learn or dask-ml. The data is never modified,
+        and Dask's setting `num_workers` sets the threads.
 
     Attributes
     ----------
@@ -101,14 +108,18 @@ class KMeans(Clusterer):
     def __init__(
         self,
         n_clusters: int = 8,
-        *,
-        algorithm: Literal["auto", "lloyd", "hartigan"] = "auto",
         init: Any = "k-means||",
         oversampling_factor: float = 2,
-        init_max_iter: int | None = None,
-        n_init: int = 1,
         max_iter: int = 300,
         tol: float = 1e-4,
+        precompute_distances: Any = "auto",
+        random_state: Any = None,
+        copy_x: bool = True,
+        n_jobs: int | None = 1,
+        algorithm: Literal["auto", "lloyd", "hartigan", "elkan", "full"] = "auto",
+        init_max_iter: int | None = None,
+        n_init: int | Literal["auto"] = 1,
+        *,  # up to here, the order is dask-ml's
         criterion: Literal["auto", "shift", "sse"] = "auto",
         effort: float = 1,
         assignment: Literal["exact", "approximate"] = "exact",
@@ -118,7 +129,6 @@ class KMeans(Clusterer):
         memory_limit: int | str = "auto",
         working_set: int | str = "256MiB",
         checkpoint: Any = None,
-        random_state: Any = None,
         verbose: int = 0,
     ) -> None:
         self.n_clusters = n_clusters
@@ -140,10 +150,13 @@ class KMeans(Clusterer):
         self.checkpoint = checkpoint
         self.random_state = random_state
         self.verbose = verbose
+        self.precompute_distances = precompute_distances
+        self.copy_x = copy_x
+        self.n_jobs = n_jobs
 
     def _check_parameters(self) -> None:
         super()._check_parameters()
-        check_choice("algorithm", self.algorithm, ("auto", "lloyd", "hartigan"))
+        check_choice("algorithm", self.algorithm, ("auto", "hartigan", *_LLOYD))
         check_choice("criterion", self.criterion, ("auto", "shift", "sse"))
         check_choice("assignment", self.assignment, ("exact", "approximate"))
         check_number("effort", self.effort)
@@ -155,14 +168,12 @@ class KMeans(Clusterer):
 
     def _large_k(self, n_rows: int, n_features: int) -> large_k.LargeK | None:
         """The path for many clusters, if the shape calls for it. It has a seeding of its own."""
-        if isinstance(self.init, str):
-            wanted = self.init == "k-means||"
-        else:  # where blocks cannot afford the general path's sums
-            wanted = is_large_table(self._k, n_features)
+        # Given centres take it only where blocks cannot afford the general path's sums.
+        wanted = is_large_table(self._k, n_features) if self._is_given else self.init == "k-means||"
         if not (wanted and self.algorithm == "auto" and large_k.suits(n_rows, n_features, self._k)):
             return None
         working_set = parse_size(self.working_set, "working_set")
-        return large_k.LargeK(self._k, self.n_init, self.effort, working_set)
+        return large_k.LargeK(self._k, self._restarts, self.effort, working_set)
 
     def _sample_rows(self, n_rows: int, n_features: int) -> int:
         sampled = self.algorithm == "auto" and not self._large_k(n_rows, n_features)
@@ -175,7 +186,7 @@ class KMeans(Clusterer):
         if self.algorithm == "auto":
             return self._sizes(n_rows, n_features).added_to(needs, n_rows)
         if self.algorithm == "hartigan":
-            n_runs = self.n_init if isinstance(self.init, str) else 1
+            n_runs = 1 if self._is_given else self._restarts
             return hartigan_needs(needs, n_rows, n_features, self.n_clusters, n_runs)
         return self._sparing(needs, n_features)
 
@@ -183,7 +194,7 @@ class KMeans(Clusterer):
         self._check_enough(problem.survey.n_rows, "rows without a missing value")
         criterion = self.criterion
         if criterion == "auto":
-            criterion = "shift" if self.algorithm == "lloyd" else "sse"
+            criterion = "shift" if self.algorithm in _LLOYD else "sse"
         stop = StopRule(self.max_iter, self.tol, criterion, problem.variance)
         if method := self._large_k(problem.blocks.n_rows, problem.blocks.n_features):
             return self._train(problem, stop, method)
@@ -195,7 +206,7 @@ class KMeans(Clusterer):
     def _auto(self, problem: Problem, stop: StopRule) -> Clustering:
         sizes = self._sizes(problem.blocks.n_rows, problem.blocks.n_features)
         starts, k, effort = self._starts, self._k, self.effort
-        if not isinstance(self.init, str):  # given centres are a seeding, with the search off
+        if self._is_given:  # given centres are a seeding, with the search off
             return Auto(problem, starts, starts, k, stop, 0, sizes).solve()
         searched = partial(searched_starts, starts, k, effort, sizes.coreset)
         return Auto(problem, starts, searched, k, stop, effort, sizes).solve()
@@ -204,7 +215,7 @@ class KMeans(Clusterer):
         blocks, tracker = problem.blocks, problem.tracker
         shape, trained = (blocks.n_rows, blocks.n_features), large_k.Trained()
         if not tracker.has_finished("search"):  # as in a checkpoint of version 0.2.0
-            given = None if isinstance(self.init, str) else self._starts(problem)[0]
+            given = self._starts(problem)[0] if self._is_given else None
             trained = tracker.once("train", large_k.Trained, partial(method.train, problem, given))
             if trained.centers is None:
                 _log.warning(_TOO_COARSE)

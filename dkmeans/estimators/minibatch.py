@@ -1,6 +1,8 @@
 """The `MiniBatchKMeans` estimator."""
 
+import warnings
 from dataclasses import replace
+from inspect import signature
 from typing import Any, Literal, Self
 
 from dkmeans.algorithms.minibatch import RunningMeans, minibatch, one_batch, round_size
@@ -11,6 +13,12 @@ from dkmeans.algorithms.shared.stopping import StopRule
 from dkmeans.engine.budget import Needs
 from dkmeans.estimators.shared.parameters import check_whole
 from dkmeans.estimators.shared.sampled import SampleStarted
+
+_NOT_HONOURED = {
+    "init_size": "the size of the starting sample follows from the data's shape",
+    "max_no_improvement": "the fit ends by tol, on the SSE of all rows",
+    "reassignment_ratio": "only a cluster without any row is moved",
+}
 
 
 class MiniBatchKMeans(SampleStarted):
@@ -24,8 +32,9 @@ class MiniBatchKMeans(SampleStarted):
     n_clusters : int, default 8
     init : str, array or fitted model, default "k-means||"
         As for `KMeans`. A seeding runs on a random sample, which is then searched.
-    n_init : int, default 1
-        Starts to try on the sample. Only the best goes on.
+    n_init : int or "auto", default 1
+        Starts to try on the sample. Only the best goes on. "auto" is 3 for "random" and for a
+        function, and else 1.
     batch_size : int, default 1024
     max_iter : int, default 100
         The most rounds.
@@ -33,6 +42,9 @@ class MiniBatchKMeans(SampleStarted):
         Stop when a round lowers the SSE of all rows by this share or less.
     metric, standardize, missing, memory_limit, checkpoint, random_state, verbose
         As for `KMeans`.
+    compute_labels, init_size, max_no_improvement, reassignment_ratio
+        Without effect, for code written for scikit-learn. `labels_` is always set. Changing any of
+        the others gets a warning.
 
     Attributes
     ----------
@@ -43,13 +55,14 @@ class MiniBatchKMeans(SampleStarted):
 
     __module__ = "dkmeans"  # as pickles name it
     _result_type = RunningMeans
+    _auto_restarts = 3
 
     def __init__(
         self,
         n_clusters: int = 8,
         *,
         init: Any = "k-means||",
-        n_init: int = 1,
+        n_init: int | Literal["auto"] = 1,
         batch_size: int = 1024,
         max_iter: int = 100,
         tol: float = 1e-3,
@@ -60,6 +73,10 @@ class MiniBatchKMeans(SampleStarted):
         checkpoint: Any = None,
         random_state: Any = None,
         verbose: int = 0,
+        compute_labels: bool = True,
+        init_size: int | None = None,
+        max_no_improvement: int | None = 10,
+        reassignment_ratio: float = 0.01,
     ) -> None:
         self.n_clusters = n_clusters
         self.init = init
@@ -74,6 +91,10 @@ class MiniBatchKMeans(SampleStarted):
         self.checkpoint = checkpoint
         self.random_state = random_state
         self.verbose = verbose
+        self.compute_labels = compute_labels
+        self.init_size = init_size
+        self.max_no_improvement = max_no_improvement
+        self.reassignment_ratio = reassignment_ratio
 
     def partial_fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:  # noqa: ARG002
         """Move the centres by one batch: all of `X`, which may be larger than memory.
@@ -99,6 +120,9 @@ class MiniBatchKMeans(SampleStarted):
     def _check_parameters(self) -> None:
         super()._check_parameters()
         check_whole("batch_size", self.batch_size, 1)
+        for name, instead in _NOT_HONOURED.items():
+            if getattr(self, name) != signature(MiniBatchKMeans).parameters[name].default:
+                warnings.warn(f"{name} has no effect in dkmeans: {instead}.", stacklevel=4)
 
     def _needs(self, n_rows: int, n_features: int) -> Needs:
         needs = self._sparing(super()._needs(n_rows, n_features), n_features)

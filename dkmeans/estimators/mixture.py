@@ -144,8 +144,8 @@ class GaussianMixture(SampleStarted):
         needs, own = super()._needs(n_rows, n_features), self._table_needs(n_features)
         return replace(
             needs,
-            result=max(needs.result, self.n_init * own.result),
-            driver=needs.driver + self.n_init * own.driver,
+            result=max(needs.result, self._restarts * own.result),
+            driver=needs.driver + self._restarts * own.driver,
             operations=own.operations,
         )
 
@@ -172,7 +172,7 @@ class GaussianMixture(SampleStarted):
         starts: Sequence[Mixture]
         if len(given) == 3:
             starts = [Mixture(**given)]
-        elif given or not isinstance(self.init, str):
+        elif given or self._is_given:
             centers = [given["means"]] if "means" in given else self._sample_starts(problem)
             starts = [replace(start, **given) for start in em.from_centers(problem, centers, how)]
         else:

@@ -6,6 +6,7 @@ import numpy as np
 
 from dkmeans.engine.preparation import LARGEST_VALUE, Preparation
 from dkmeans.errors import InputError
+from dkmeans.estimators.shared.given import points_of
 
 
 def given_parts(model: Any, d: int, preparation: Preparation | None) -> dict[str, np.ndarray]:
@@ -18,7 +19,8 @@ def given_parts(model: Any, d: int, preparation: Preparation | None) -> dict[str
     if model.means_init is not None:
         if not isinstance(model.init, str):
             raise InputError("init and means_init both give the first means. Leave one out.")
-        parts["means"] = preparation.forward(_numbers("means_init", model.means_init, (k, d)))
+        means = points_of(model.means_init, model._schema, "means_init")
+        parts["means"] = preparation.forward(_numbers("means_init", means, (k, d)))
     if model.precisions_init is not None:
         scale = np.ones(d) if preparation.scale is None else preparation.scale
         shape = {"full": (k, d, d), "diag": (k, d), "spherical": (k,)}[model.covariance_type]

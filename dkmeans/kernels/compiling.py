@@ -4,8 +4,9 @@ import hashlib
 import logging
 import re
 import threading
-from collections.abc import Callable
-from contextlib import suppress
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -61,6 +62,28 @@ def _digest(module: str) -> str:
     return hashlib.blake2b(text.encode(), digest_size=4).hexdigest()
 
 
+@contextmanager
+def _verified(folder: Path, function: Callable[..., Any]) -> Iterator[None]:
+    """Delete a kernel's cache files unless they are as we left them: Numba does not check."""
+    stem = f"{function.__module__.rpartition('.')[2]}.{function.__qualname__}"
+    ledger, files = folder / f"{stem}.sums", f"{stem}-*.nb[ic]"
+
+    def sums() -> bytes:
+        found = sorted(folder.glob(files))
+        return "".join(f"{zlib.crc32(file.read_bytes())} {file.name}\n" for file in found).encode()
+
+    before = None
+    with suppress(OSError):
+        before = ledger.read_bytes()
+    with suppress(OSError):
+        for file in folder.glob(files) if sums() != before else ():
+            file.unlink()
+    yield
+    with suppress(OSError):
+        if (after := sums()) != before:
+            ledger.write_bytes(after)
+
+
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile an entry point on first use, and cache it if any cache folder is writable."""
     # Numba names its cache files after the function, and does not notice a changed callee.
@@ -81,9 +104,19 @@ def kernel(function: Callable[..., Any]) -> Any:
             with suppress(OSError, NotImplementedError):
                 lock.acquire(timeout=_LOCK_SECONDS)
             try:
-                return unguarded(signature)
+                with _verified(Path(folder), function):
+                    try:
+                        return unguarded(signature)
+                    except OSError:  # saving failed, as on a full disk; the kernel itself is there
+                        return unguarded(signature)
             finally:
                 lock.release()
 
     dispatcher.compile = compile_alone
     return dispatcher
+
+
+def cache_folder() -> Path | None:
+    """The folder below which kernels are cached, if any can be written."""
+    folder = kernel(lambda: None).stats.cache_path
+    return None if folder is None else Path(folder).parent

@@ -12,9 +12,10 @@ from dask.core import flatten
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Task, TaskRef
 
+from dkmeans.engine.chunks import checked
 from dkmeans.engine.graphs import Graph, merge_tree, unique_name
 from dkmeans.engine.pieces import Pieces, cut, row_chunks
-from dkmeans.engine.runner import Threads, current_runner
+from dkmeans.engine.runner import Threads, current_runner, with_known_chunks
 from dkmeans.engine.source import Source
 from dkmeans.errors import InputError
 
@@ -40,7 +41,7 @@ def contingency(truth: Any, labels: Any) -> xr.DataArray:
     chunked = [source for source in sources if row_chunks(source) is not None]
     spans = cut(chunked[0] if chunked else sources[0], _BLOCK_ROWS)
     in_memory = all(isinstance(source, np.ndarray) for source in sources)
-    runner = Threads() if in_memory else current_runner()
+    runner = Threads() if in_memory else current_runner(*sources)
     graph: Graph = {}
     pieces = [Pieces(source, runner) for source in sources]
     name = unique_name("count")
@@ -156,9 +157,9 @@ def _array(values: Any, name: str) -> Any:
     if isinstance(values, xr.DataArray):
         values = values.data
     elif hasattr(values, "to_dask_array"):
-        values = values.to_dask_array(lengths=True)
+        values = values.to_dask_array()
     if isinstance(values, da.Array):
-        return values[...].copy().compute_chunk_sizes() if np.isnan(values.size) else values
+        return with_known_chunks(values)
     if hasattr(values, "row_chunks"):
         return values
     if hasattr(values, "chunks") and hasattr(values, "store"):
@@ -173,7 +174,7 @@ def _array(values: Any, name: str) -> Any:
 
 def _by_chunk(array: Any, chunks: Any) -> da.Array:
     """Flatten chunk after chunk, which unlike `ravel` moves no value between them."""
-    array, name = da.asarray(array).rechunk(chunks), unique_name("flat")
+    array, name = da.asarray(checked(array)).rechunk(chunks), unique_name("flat")
     keys = list(flatten(array.__dask_keys__()))
     tasks: Graph = {(name, i): Task((name, i), np.ravel, TaskRef(k)) for i, k in enumerate(keys)}
     sizes = [np.prod([c[i] for c, i in zip(chunks, key[1:], strict=True)]) for key in keys]

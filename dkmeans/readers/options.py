@@ -23,6 +23,7 @@ class Options:
     schema: Schema | None = None  # the features to find, when a fitted model is applied
     exclude: tuple[str, ...] = ()  # weights, classes and kept columns, which are no features
     memory_limit: int | None = None  # bytes that staging may use
+    kept_in: Any = None  # a job's own folder, in which parsed text outlives the process
 
     def numeric_nodata(self) -> tuple[float, ...]:
         """`nodata` for arrays: as given, or else as it was when the model was fitted."""

@@ -6,11 +6,13 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
+from dkmeans.engine.chunks import checked
+from dkmeans.engine.runner import with_known_chunks
 from dkmeans.engine.source import Source
 from dkmeans.errors import InputError
 from dkmeans.readers.arrays.binary import file_behind
 from dkmeans.readers.arrays.flattening import Flattened, Layer
-from dkmeans.readers.arrays.objects import library_of, with_known_chunks
+from dkmeans.readers.arrays.objects import library_of
 from dkmeans.readers.detection import read
 from dkmeans.readers.options import WEIGHTS, Options
 from dkmeans.storage.locations import is_path
@@ -31,8 +33,8 @@ def open_vector(values: Any, role: str, storage_options: dict[str, Any] | None =
     elif hasattr(values, "read") and hasattr(values, "row_chunks"):
         vector = values
     elif isinstance(values, da.Array) or hasattr(values, "to_dask_array"):
-        array = values if isinstance(values, da.Array) else values.to_dask_array(lengths=True)
-        vector = with_known_chunks(_one_column(array, role))
+        array = values if isinstance(values, da.Array) else values.to_dask_array()
+        vector = _one_column(with_known_chunks(array), role)
     else:
         vector = _in_memory(values, role)
     if vector.dtype.kind in "cV" or (role == WEIGHTS and vector.dtype.kind not in "biuf"):
@@ -73,7 +75,7 @@ def lined_up(
 
 def _one_column(array: Any, role: str) -> Any:
     if array.ndim == 2 and array.shape[1] == 1:
-        return array[:, 0]
+        return checked(array)[:, 0]
     if array.ndim != 1:
         raise InputError(
             f"{role} must be one-dimensional, with a value for each row, but has shape "

@@ -83,7 +83,7 @@ def _computed(
     labels: Source, first_row: int, memory_limit: int | None, n_features: int
 ) -> Iterator[np.ndarray]:
     spans = [range(max(s.start, first_row), s.stop) for s in cut(labels, _SPAN_ROWS)]
-    spans, pieces, runner = [span for span in spans if span], Pieces(labels), current_runner()
+    spans, pieces, runner = [span for span in spans if span], Pieces(labels), current_runner(labels)
     if isinstance(runner, Threads) and spans:
         block_bytes = min(_MOST_BYTES_A_BLOCK, max(map(len, spans)) * 8 * n_features)
         runner.count = threads_within(memory_limit, 4 * block_bytes)

@@ -8,7 +8,8 @@ import numpy as np
 import zarr
 from dask.task_spec import DataNode, Task, TaskRef
 
-from dkmeans.engine.graphs import Graph, unique_name
+from dkmeans.engine.chunks import graph_of
+from dkmeans.engine.graphs import unique_name
 from dkmeans.engine.runner import Threads, current_runner
 from dkmeans.storage.locations import retrying
 
@@ -27,13 +28,13 @@ def for_chunks(
         return
     array: Any = values
     needed = [(array.name, *index) for index in indices]
-    graph: Graph = dict(array.__dask_optimize__(array.__dask_graph__(), needed))
+    graph = graph_of(array, needed)
     name, shared = unique_name("write"), unique_name("target")
     graph[shared] = DataNode(shared, target)
     keys = [(name, *index) for index in indices]
     for key, index, chunk in zip(keys, indices, needed, strict=True):
         graph[key] = Task(key, retrying, write, TaskRef(shared), index, TaskRef(chunk))
-    runner = current_runner()
+    runner = current_runner(values)
     if most_threads and isinstance(runner, Threads):
         runner.count = min(runner.count, most_threads)
     runner.run(graph, keys, watch=keys)

@@ -69,7 +69,7 @@ verbose
     check_flag("fixed_variance", fixed_variance)
     check_flag("details", details)
     sweep = Sweep(
-        ks=tuple(_checked(ks)),
+        ks=rising(ks),
         metric=metric,
         standardize=standardize,
         missing=missing,
@@ -81,28 +81,36 @@ verbose
         random_state=random_state,
         verbose=verbose,
     )
+    return swept_scores(sweep, X, sample_weight, fixed_variance=fixed_variance, details=details)
+
+
+def swept_scores(
+    sweep: Sweep, X: Any, sample_weight: Any, *, fixed_variance: bool, details: bool
+) -> xr.Dataset:
+    """What `choose_k` returns, for a sweep that may have a checkpoint."""
     fitted = sweep.fit(X, sample_weight=sample_weight)._fitted
     swept: Swept = fitted.result
     if short := [len(fit.centers) for fit in swept.fits if not fit.totals.sums.sizes.all()]:
         message = f"From k={short[0]} on, some clusters are empty: too few rows are distinct."
-        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
     scores = _scores(swept, fixed_variance)
     result = scores.merge(_details(fitted)) if details else scores
     return result.assign_attrs(
-        **recommend(scores.to_dataframe(), n_references),
+        **recommend(scores.to_dataframe(), sweep.n_references),
         n_rows=fitted.n_rows,
         n_skipped=fitted.n_skipped,
         n_features=fitted.schema.n_features,
         n_passes=fitted.n_passes,
         sample_rows=len(swept.judged.sample),
         description=sweep.description,
-        metric=metric,
-        standardize=int(standardize),  # netCDF has no booleans
+        metric=sweep.metric,
+        standardize=int(sweep.standardize),  # netCDF has no booleans
         seed=fitted.seed,
     )
 
 
-def _checked(ks: Iterable[int]) -> list[int]:
+def rising(ks: Iterable[int]) -> tuple[int, ...]:
+    """The checked values of k."""
     if isinstance(ks, str) or not isinstance(ks, Iterable):
         raise InputError(f"ks must list the values of k, as range(2, 21) does, not be {ks!r}.")
     values = list(islice(ks, _MOST_VALUES + 1))
@@ -110,7 +118,7 @@ def _checked(ks: Iterable[int]) -> list[int]:
         raise InputError(f"ks must list from 1 to {_MOST_VALUES:,} values. Take larger steps.")
     for k in values:
         check_whole("Each k", k, 1, MOST_CLUSTERS)
-    return sorted(set(map(int, values)))
+    return tuple(sorted(set(map(int, values))))
 
 
 def _scores(swept: Swept, fixed_variance: bool) -> xr.Dataset:

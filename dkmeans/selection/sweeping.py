@@ -34,6 +34,8 @@ class Swept:
 class Sweep(Estimator):
     """Fits and scores each of `ks`, which rise. The parameters are those of `choose_k`."""
 
+    _job = "choose-k"
+
     ks: tuple[int, ...]
     metric: str
     standardize: bool
@@ -45,6 +47,7 @@ class Sweep(Estimator):
     working_set: int | str
     random_state: Any
     verbose: int
+    checkpoint: Any = None
 
     def _check_parameters(self) -> None:
         super()._check_parameters()

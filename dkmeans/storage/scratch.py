@@ -11,7 +11,7 @@ from typing import Any
 from dask.task_spec import Task
 from dask.utils import format_bytes
 
-from dkmeans.engine.graphs import unique_name
+from dkmeans.engine.graphs import Runner, unique_name
 from dkmeans.engine.runner import current_runner
 from dkmeans.errors import InputError
 from dkmeans.storage.locations import Location, redact
@@ -24,13 +24,19 @@ class Scratch:
     as a worker's, only names the folder.
     """
 
-    def __init__(self, parent: Any = None, storage_options: dict[str, Any] | None = None) -> None:
+    def __init__(
+        self, parent: Any = None, storage_options: dict[str, Any] | None = None, lasting: str = ""
+    ) -> None:
+        """With a `lasting` name, the folder may be there already, and is the caller's to remove."""
         parent = Location.of(parent or tempfile.gettempdir(), storage_options)
-        self.location = parent / f"dkmeans-scratch-{uuid.uuid4().hex}"
+        self.location = parent / (lasting or f"dkmeans-scratch-{uuid.uuid4().hex}")
         try:
             if parent.is_local:
-                os.makedirs(self.location.url, mode=0o700)  # it will hold the user's data
-            weakref.finalize(self, _remove, self.location, os.getpid())
+                os.makedirs(
+                    self.location.url, mode=0o700, exist_ok=True
+                )  # it holds the user's data
+            if not lasting:
+                weakref.finalize(self, _remove, self.location, os.getpid())
             self.location.fs.pipe_file((self.location / "mark").path, b"dkmeans")
         except OSError as error:
             raise InputError(
@@ -46,9 +52,9 @@ class Scratch:
                 f"{format_bytes(free)} free. Name another place with scratch= (--scratch)."
             )
 
-    def check_shared(self) -> None:
+    def check_shared(self, runner: Runner | None = None) -> None:
         """Refuse a folder that the active cluster's workers do not see."""
-        runner = current_runner()
+        runner = runner or current_runner()
         if runner.local:
             return
         keys = [unique_name("scratch") for _ in range(sum(w.threads for w in runner.workers()))]

@@ -119,7 +119,7 @@ def test_a_killed_job_s_staged_input_is_cleared_away(dk, rows):
     np.savetxt("x.csv", rows, delimiter=",")
     Path("run/.dkmeans/scratch/left-behind").mkdir(parents=True)
     done = dk("fit x.csv -k 3 -o run")
-    assert (done.status, "run/.dkmeans/scratch/" in done.err) == (0, True)
+    assert (done.status, "run/.dkmeans/checkpoint/text/" in done.err) == (0, True)
     assert sorted(os.listdir("run/.dkmeans")) == ["ledger.json", "lock"]
     assert "Parsing" not in dk("fit x.csv -k 3 -o run").err
 

@@ -17,6 +17,8 @@ from dkmeans.cli.parser import dkmeans
 from dkmeans.readers.options import Options
 
 PYTHON_ONLY = {"weights_init", "means_init", "precisions_init"}  # arrays
+PYTHON_ONLY |= {"copy_x", "n_jobs", "precompute_distances", "compute_labels"}  # without effect
+PYTHON_ONLY |= {"init_size", "max_no_improvement", "reassignment_ratio"}
 
 
 def test_flags_and_parameters_are_the_same():

@@ -1,7 +1,7 @@
 import psutil
 import pytest
 
-from dkmeans.engine.machine import free_memory
+from dkmeans.engine.machine import free_memory, own_memory
 
 MIB = 1 << 20
 
@@ -11,7 +11,7 @@ def allowance(monkeypatch):
     """A limit, in MiB, that leaves this process about 100 MiB."""
     for name in "SLURM_MEM_PER_NODE", "SLURM_MEM_PER_CPU", "SLURM_CPUS_ON_NODE":
         monkeypatch.delenv(name, raising=False)
-    return psutil.Process().memory_info().rss // MIB + 100
+    return own_memory() // MIB + 100
 
 
 def write(root, files):

@@ -25,7 +25,7 @@ def test_estimator_checks(estimator, check):
     [
         ("n_clusters", 0),
         ("n_clusters", 2.5),
-        ("algorithm", "elkan"),
+        ("algorithm", "hamerly"),
         ("init", "kmeans++"),
         ("init", np.zeros((2, 5))),
         ("init", np.full((2, 2), np.nan)),

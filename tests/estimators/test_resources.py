@@ -12,6 +12,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from dkmeans import InputError, KMeans
+from dkmeans.engine.blocks import Blocks
 from dkmeans.engine.runner import Threads
 from dkmeans.events import StepDone, listen
 from tests.oracles import ALGORITHMS, blobs
@@ -78,6 +79,7 @@ def test_graphs_and_memory_do_not_grow_with_the_iterations(monkeypatch, algorith
 
     monkeypatch.setattr(Threads, "run", counting)
     model = KMeans(40, algorithm=algorithm, init=x[:40], tol=0, max_iter=200)
+    monkeypatch.setattr(Blocks, "_are_few", lambda *_: False)  # or they would need no graph
     with block_per_chunk(), listen(record):
         KMeans(2, algorithm=algorithm).fit(x)
         steps.clear()

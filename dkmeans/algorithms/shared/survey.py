@@ -9,6 +9,7 @@ from dkmeans.engine.blocks import Blocks, HeldBlocks
 from dkmeans.engine.budget import Needs
 from dkmeans.kernels.shared.hashing import stream
 from dkmeans.kernels.shared.moments import centred_strips, moments_about
+from dkmeans.kernels.shared.sums import two_sum
 
 _PREVIEW_ROWS = 8192
 _PREVIEW_VALUES = 1 << 20
@@ -26,6 +27,8 @@ class Survey:
     preview: np.ndarray  # (m, d) float64: a uniform sample in row order, for plots and estimates
     preview_ids: np.ndarray  # (m,): their global row numbers
     products: np.ndarray | None = None  # (d, d), if asked for: `scatter` is its diagonal
+    # What `mean` lost to rounding. Far from 0, chunking would show in the scatter without it.
+    mean_rest: np.ndarray | None = None
 
     @property
     def variance(self) -> np.ndarray:
@@ -35,7 +38,9 @@ class Survey:
     def __add__(self, other: "Survey") -> "Survey":
         weight = self.weight + other.weight
         share = other.weight / weight if weight else 0.0
-        step = other.mean - self.mean
+        assert self.mean_rest is not None
+        step = (other.mean - self.mean) + (other.mean_rest - self.mean_rest)
+        mean, rest = two_sum.py_func(self.mean, self.mean_rest + share * step)
         products = None
         if self.products is not None:
             products = self.products + other.products
@@ -44,11 +49,12 @@ class Survey:
             self.n_rows + other.n_rows,
             self.n_weighted + other.n_weighted,
             weight,
-            self.mean + share * step if self.weight else other.mean,
+            mean if self.weight else other.mean,
             self.scatter + other.scatter + self.weight * share * step**2,
             np.concatenate([self.preview, other.preview]),
             np.concatenate([self.preview_ids, other.preview_ids]),
             products,
+            rest if self.weight else other.mean_rest,
         )
 
 
@@ -85,17 +91,18 @@ def _describe(block: Block, seed: int, share: float, with_products: bool) -> Sur
     rows, weights = block.rows, block.weights
     weighted = range(len(rows)) if weights is None else np.flatnonzero(weights)
     weight = float(len(rows) if weights is None else weights.sum())
-    mean = scatter = np.zeros(rows.shape[1])
+    mean = rest = scatter = np.zeros(rows.shape[1])
     if len(weighted):
         # Moments about a typical row lose no digits to an offset.
         typical = np.sort(rows[weighted[:: max(1, len(weighted) // 15)]], axis=0)
         origin = typical[len(typical) // 2].astype(np.float64)
         first, second = moments_about(rows, weights, origin)
-        mean, scatter = origin + first / weight, np.maximum(second - first * (first / weight), 0)
+        mean, rest = two_sum.py_func(origin, first / weight)
+        scatter = np.maximum(second - first * (first / weight), 0)
     few = block.random_share(seed, share)
     preview = few.rows.astype(float), few.ids
     products = _products(block, mean) if with_products else None
-    return Survey(len(rows), len(weighted), weight, mean, scatter, *preview, products)
+    return Survey(len(rows), len(weighted), weight, mean, scatter, *preview, products, rest)
 
 
 def _products(block: Block, mean: np.ndarray) -> np.ndarray:

@@ -1,13 +1,15 @@
 """`dkmeans choose-k`."""
 
 from functools import partial
+from inspect import signature
 
 from dkmeans.cli.inputs import job_digest, locate, open_input
 from dkmeans.cli.jobs import run_once, stage_report
 from dkmeans.cli.options import MODEL, SCORES, SWEEP, Settings
 from dkmeans.readers.dataset.base import Dataset
 from dkmeans.results.runs.folder import DIGEST, REPORT, Run, Summary, Writer
-from dkmeans.selection import choose_k
+from dkmeans.selection.choosing import choose_k, rising, swept_scores
+from dkmeans.selection.sweeping import Sweep
 
 _TABLE = "scores.csv"
 
@@ -24,7 +26,11 @@ def execute(settings: Settings) -> Summary:
 
 
 def _work(data: Dataset, options: Settings, writer: Writer, limit: int) -> Summary:
-    result = choose_k(data, memory_limit=limit, details=True, **options)
+    given = {name: p.default for name, p in signature(choose_k).parameters.items()} | options
+    given |= {"ks": rising(given["ks"]), "memory_limit": limit, "checkpoint": writer.checkpoint}
+    sweep = Sweep(**{name: given[name] for name in signature(Sweep).parameters})
+    how = {"fixed_variance": given["fixed_variance"], "details": True}
+    result = swept_scores(sweep, data, given["sample_weight"], **how)
     table = result.drop_dims(set(result.dims) - {"k"}).to_dataframe()
     writer.stage_text(_TABLE, table.to_csv(lineterminator="\n"))
     stage_report(writer, lambda report: report.digest_sweep(result))

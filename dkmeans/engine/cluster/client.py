@@ -31,9 +31,8 @@ _CANCELLED = (
 )
 
 
-def client_of(scheduler: Any) -> distributed.Client | None:
-    """The client behind Dask's current scheduler, unless we are inside one of its tasks."""
-    client = getattr(scheduler, "__self__", None)
+def usable(client: Any) -> distributed.Client | None:
+    """The client, if it is one, and unless we are inside one of its tasks."""
     if not isinstance(client, distributed.Client):
         return None
     try:
@@ -52,6 +51,7 @@ class Cluster:
         self._client, self._connection = client, Connection(client)
         self._workers: dict[str, Worker] = {}
         self._counted_at = float("-inf")
+        self._demand: distributed.Future | None = None
 
     def workers(self) -> list[Worker]:
         if time.monotonic() - self._counted_at > POLL_SECONDS:
@@ -117,10 +117,13 @@ class Cluster:
         patience = worker_wait()
         log.warning("The cluster has no workers; waiting up to %g s.", patience)
         deadline = time.monotonic() + patience
+        with self._connection.guarded():  # an adaptive cluster grows only for a waiting task
+            self._demand = self._client.submit(int, key=unique_name("demand"))
         while time.monotonic() < deadline:
             time.sleep(POLL_SECONDS)
             if present := self._present():
-                return present
+                return present  # and the task's result keeps one of them from being retired
+        self._demand.release()
         raise ClusterError(
             f"The cluster had no workers for {patience:g} s. Start some with `dask worker`, or "
             "wait longer with the Dask setting dkmeans.worker-wait."

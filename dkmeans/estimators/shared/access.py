@@ -2,8 +2,9 @@
 
 import logging
 import sys
+import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import cache
 from typing import Any
@@ -17,6 +18,8 @@ from dkmeans.engine.source import Source
 from dkmeans.errors import CellError, InputError
 from dkmeans.events import Event, StageStarted, StepDone, listen
 from dkmeans.readers.dataset.base import Dataset
+
+_limiting = threading.Lock()
 
 
 def column_names(*values: Any) -> list[str]:
@@ -45,7 +48,7 @@ def blocks_of(
         data.rows, weights, tags, preparation=preparation, needs=needs, memory_limit=memory_limit
     )
     try:
-        with _libraries().limit(limits=1, user_api="blas"):  # blocks are the one level of threads
+        with _blas_on_one_thread():  # blocks are the one level of threads
             yield blocks
     except CellError as error:
         raise InputError(data.locate(error)) from None
@@ -53,9 +56,19 @@ def blocks_of(
         blocks.release()
 
 
+@contextmanager
+def _blas_on_one_thread() -> Iterator[None]:
+    """Of calls that overlap only the first sets it, or the last would restore the first's limit."""
+    with ExitStack() as stack:
+        if _limiting.acquire(blocking=False):
+            stack.callback(_limiting.release)
+            stack.enter_context(_libraries().limit(limits=1))
+        yield
+
+
 @cache
 def _libraries() -> ThreadpoolController:
-    return ThreadpoolController()
+    return ThreadpoolController().select(user_api="blas")
 
 
 @contextmanager

@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import replace
+from functools import partial
 from math import ceil
 from typing import Any, ClassVar, Self
 
@@ -12,9 +13,11 @@ from sklearn.utils.validation import check_is_fitted
 
 from dkmeans.algorithms import merging
 from dkmeans.algorithms.seeding import SEEDINGS, hartigan_wong, parallel
+from dkmeans.algorithms.seeding.own_function import by_function, rows_shown
 from dkmeans.algorithms.seeding.request import Request
 from dkmeans.algorithms.shared import assignment
 from dkmeans.algorithms.shared.problem import Clustering, Problem
+from dkmeans.algorithms.shared.samples import sample_bytes
 from dkmeans.engine.budget import Needs
 from dkmeans.engine.preparation import LARGEST_VALUE, Preparation
 from dkmeans.engine.reading import SourceBlocks
@@ -22,6 +25,7 @@ from dkmeans.errors import InputError
 from dkmeans.estimators.shared import parameters
 from dkmeans.estimators.shared.describing import Fitted
 from dkmeans.estimators.shared.estimator import Estimator
+from dkmeans.estimators.shared.given import points_of
 from dkmeans.kernels.nearest.codebook import Codebook
 from dkmeans.kernels.shared.ranges import all_within
 from dkmeans.readers.dataset.base import Dataset
@@ -36,6 +40,7 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
     _result_type: ClassVar[Any] = Clustering
     _metrics: ClassVar[tuple[str, ...]] = ("euclidean", "cosine")
     _own_seedings: ClassVar[tuple[str, ...]] = ()  # names for `init` that the subclass deals with
+    _auto_restarts: ClassVar[int] = 10
 
     n_clusters: int
     init: Any
@@ -43,7 +48,7 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
     tol: float
     # A subclass that lacks one of these parameters gets this behaviour.
     metric: str = "euclidean"
-    n_init: int = 1
+    n_init: Any = 1
     oversampling_factor: float = 2
     init_max_iter: int | None = None
 
@@ -81,6 +86,10 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
         """Fit, and return `labels_`."""
         return self.fit(X, y, sample_weight).labels_
 
+    def fit_transform(self, X: Any, y: Any = None, sample_weight: Any = None) -> Any:
+        """Fit, and return `transform(X)`."""
+        return self.fit(X, y, sample_weight).transform(X)
+
     def transform(self, X: Any) -> Any:
         """Each row's float64 distance to every centre. Lazy for chunked input."""
         check_is_fitted(self)
@@ -95,7 +104,7 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
     def _check_parameters(self) -> None:
         super()._check_parameters()
         parameters.check_whole("n_clusters", self._k, 1, parameters.MOST_CLUSTERS)
-        parameters.check_whole("n_init", self.n_init, 1)
+        parameters.check_whole("n_init", self._restarts, 1)
         parameters.check_whole("max_iter", self.max_iter, 1)
         parameters.check_number("tol", self.tol)
         parameters.check_number("oversampling_factor", self.oversampling_factor, positive=True)
@@ -116,28 +125,33 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
     def _needs(self, n_rows: int, n_features: int) -> Needs:
         """What seeding and assigning take."""
         self._check_enough(n_rows, "rows")
-        if not isinstance(self.init, str):
+        if self._is_given:
             self._given_centers(n_features)
             return assignment.assignment_needs(self._k, n_features)
-        needs = assignment.assignment_needs(self._k, n_features, self.n_init)
+        needs = assignment.assignment_needs(self._k, n_features, self._restarts)
+        if callable(self.init):
+            shown = sample_bytes(rows_shown(self._k, n_features), n_rows, n_features)
+            return replace(needs, driver=needs.driver + shown)
         if self.init == "hartigan-wong":
             needs = hartigan_wong.added_to(needs, n_rows, self._k)
-        drawn = self.n_init * ceil(self.oversampling_factor * self._k)
+        drawn = self._restarts * ceil(self.oversampling_factor * self._k)
         rounds = (self.init_max_iter or parallel.DEFAULT_ROUNDS) if self.init == "k-means||" else 1
         return replace(
             needs,
             result=max(needs.result, 8 * (n_features + 2) * min(drawn, n_rows)),
             scratch_row=needs.scratch_row + 24,
-            memo_row=max(needs.memo_row, self.n_init * parallel.BYTES_PER_ROW),
-            driver=needs.driver + 24 * n_features * min(drawn * rounds, self.n_init * n_rows),
+            memo_row=max(needs.memo_row, self._restarts * parallel.BYTES_PER_ROW),
+            driver=needs.driver + 24 * n_features * min(drawn * rounds, self._restarts * n_rows),
         )
 
     def _sparing(self, needs: Needs, n_features: int) -> Needs:
         """For a method that sums through `totals_step`, unless its seeding returns all sums."""
-        named = isinstance(self.init, str)
+        named = not self._is_given
         if named and self.init in ("random-partition", "hartigan-wong"):
             return needs
-        return assignment.one_sum_at_a_time(needs, self._k, n_features, self.n_init if named else 1)
+        return assignment.one_sum_at_a_time(
+            needs, self._k, n_features, self._restarts if named else 1
+        )
 
     def _use_needs(self) -> Needs:
         k, d = self.cluster_centers_.shape
@@ -151,21 +165,28 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
             )
 
     def _request(self) -> Request:
-        return Request(self._k, self.n_init, self.oversampling_factor, self.init_max_iter)
+        return Request(self._k, self._restarts, self.oversampling_factor, self.init_max_iter)
 
     def _starts(self, problem: Problem) -> list[np.ndarray]:
         """The starting centres of each restart, in the blocks' coordinates."""
         self._check_enough(problem.survey.n_rows, "rows without a missing value")
         if isinstance(self.init, str):
             return SEEDINGS[self.init](problem, self._request())
-        return [problem.preparation.forward(self._given_centers(problem.blocks.n_features))]
+        d = problem.blocks.n_features
+        if callable(self.init):
+            return by_function(self.init, partial(self._as_centers, d), problem, self._request())
+        return [problem.preparation.forward(self._given_centers(d))]
 
     def _given_centers(self, n_features: int) -> np.ndarray:
+        return self._as_centers(n_features, self.init)
+
+    def _as_centers(self, n_features: int, given: Any) -> np.ndarray:
+        points = points_of(given, self._schema, "init")
         try:
-            centers = np.array(getattr(self.init, "cluster_centers_", self.init), np.float64)
+            centers = np.array(points, np.float64)
         except (TypeError, ValueError):
             raise InputError(
-                f"init must name a seeding, or be an array or a fitted model, not {self.init!r}."
+                f"init must name a seeding, or give an array or a fitted model, not {given!r}."
             ) from None
         if centers.shape != (self._k, n_features):
             raise InputError(
@@ -226,6 +247,22 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
     def _k(self) -> int:
         """The clusters to fit, whatever the parameter is called."""
         return self.n_clusters
+
+    @property
+    def _is_given(self) -> bool:
+        """Whether `init` holds the starting centres, rather than a way to find some."""
+        return not (isinstance(self.init, str) or callable(self.init))
+
+    @property
+    def _restarts(self) -> int:
+        """`n_init`, where "auto" means what it does in scikit-learn."""
+        if not (isinstance(self.n_init, str) and self.n_init == "auto"):
+            return self.n_init
+        return (
+            self._auto_restarts
+            if not self._is_given and (callable(self.init) or self.init == "random")
+            else 1
+        )
 
     @property
     def _n_features_out(self) -> int:

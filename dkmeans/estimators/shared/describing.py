@@ -6,9 +6,12 @@ from inspect import signature
 from typing import Any
 
 import numpy as np
+from dask.tokenize import tokenize
+from dask.utils import funcname
 
 from dkmeans.engine.preparation import Preparation
 from dkmeans.errors import InputError
+from dkmeans.estimators.shared.given import points_of
 from dkmeans.readers.schema import Schema
 from dkmeans.storage import records
 from dkmeans.storage.records import Plain, from_plain, to_plain
@@ -24,6 +27,16 @@ METHODS = {
     "ica": "dkmeans.preprocessing.ICA",
     "outliers": "dkmeans.preprocessing.OutlierFilter",
 }
+# Accepted so that code written for scikit-learn and dask-ml runs. They are not saved.
+_OF_OTHERS = (
+    "copy_x",
+    "n_jobs",
+    "precompute_distances",
+    "compute_labels",
+    "init_size",
+    "max_no_improvement",
+    "reassignment_ratio",
+)
 _WITHOUT_EFFECT = ("checkpoint", "memory_limit", "verbose")
 # Left out of a job's identity, so that the runs of releases without them still count as finished.
 _LATER_DEFAULTS = (("assignment", "exact"),)
@@ -101,10 +114,13 @@ def digest(model: Any) -> str:
 
 
 def _method_of(model: Any) -> tuple[str, type]:
-    """The nearest of the model's classes that dkmeans knows, and its stored name."""
+    """The nearest of the model's classes that dkmeans knows, and its stored name.
+
+    One that is never saved, but has checkpoints, gives its name as `_job`.
+    """
     names = {path: method for method, path in METHODS.items()}
     for kind in type(model).__mro__:
-        if method := names.get(f"{kind.__module__}.{kind.__qualname__}"):
+        if method := vars(kind).get("_job") or names.get(f"{kind.__module__}.{kind.__qualname__}"):
             return method, kind
     raise InputError(
         f"A {type(model).__name__} cannot be stored in a model or a checkpoint. "
@@ -113,11 +129,19 @@ def _method_of(model: Any) -> tuple[str, type]:
 
 
 def _parameters(model: Any, kind: type) -> dict[str, Any]:
-    parameters = {name: getattr(model, name) for name in signature(kind).parameters}
+    names = (name for name in signature(kind).parameters if name not in _OF_OTHERS)
+    parameters = {name: getattr(model, name) for name in names}
+    fitted = vars(model).get("_fitted")
+    schema = model._schema or (fitted.schema if fitted else None)
     # Its centres are all that counts of a starting model, which may have its own, and so on.
-    init = getattr(parameters.get("init"), "cluster_centers_", parameters.get("init"))
-    if isinstance(init, list | tuple) or hasattr(init, "__array__"):
-        parameters["init"] = init if isinstance(init, str) else np.array(init, np.float64)
+    for name in parameters.keys() & {"init", "means_init"}:
+        given = points_of(parameters[name], schema, name)
+        if callable(given):  # no code is stored, only what tells one function from another
+            parameters[name] = f"the function {funcname(given)} ({tokenize(given)[:12]})"
+        elif hasattr(given, "__array__") and not isinstance(given, str):
+            parameters[name] = np.array(given, np.float64 if name == "init" else None)
+        elif name == "init" and isinstance(given, list | tuple):
+            parameters[name] = np.array(given, np.float64)
     return parameters
 
 

@@ -40,6 +40,7 @@ class Estimator(BaseEstimator, ABC):
     _result_type: ClassVar[Any]
     _fitted: Fitted
     _survey: Survey  # not saved with the model, as it holds rows of the data
+    _schema: Schema | None = None  # of the data in the latest call to `fit`
 
     # A subclass that lacks one of these parameters gets this behaviour.
     standardize: bool = False
@@ -114,7 +115,7 @@ class Estimator(BaseEstimator, ABC):
         self._check_parameters()
         limit, seed = resolve_limit(self.memory_limit), draw_seed(self.random_state)
         data, steps = fit_steps(self, steps, X, sample_weight, limit)
-        weights = weights_of(data, sample_weight)
+        self._schema, weights = data.schema, weights_of(data, sample_weight)
         n_rows, d = map(int, data.rows.shape)
         needs = with_preview(self._needs(n_rows, d), n_rows, d)
         wanted = replace(self._preparation(), skip_missing=self._skips(steps))
@@ -214,6 +215,7 @@ class Estimator(BaseEstimator, ABC):
         # Lazy labels would carry their source along, and its credentials.
         state = dict(super().__getstate__())
         state.pop("_survey", None)
+        state.pop("_schema", None)
         if hasattr(state.get("labels_"), "dask") or getattr(state.get("labels_"), "chunks", None):
             del state["labels_"]
         if "_fitted" in state:  # as plain values, so that a pickle names public classes only

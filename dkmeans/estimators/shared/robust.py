@@ -31,7 +31,7 @@ class RobustClusterer(Clusterer):
         if not self._by_clara():  # the seeding's memo stays beside ours
             return replace(needs, memo_row=needs.memo_row + plain_distances.BYTES_PER_ROW)
         sample = sample_bytes(clara.sample_size(self.n_clusters, n_features), n_rows, n_features)
-        driver = needs.driver + self.n_init * sample
+        driver = needs.driver + self._restarts * sample
         return replace(needs, memo_row=plain_distances.BYTES_PER_ROW, driver=driver)
 
     def _by_clara(self) -> bool:
@@ -39,4 +39,4 @@ class RobustClusterer(Clusterer):
 
     def _clara(self, problem: Problem) -> Medoids:
         self._check_enough(problem.survey.n_rows, "rows without a missing value")
-        return clara.clara(problem, self.n_clusters, self.n_init, self.metric)
+        return clara.clara(problem, self.n_clusters, self._restarts, self.metric)

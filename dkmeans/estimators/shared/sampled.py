@@ -29,7 +29,7 @@ class SampleStarted(Clusterer):
         return replace(sizes, sample=min(sizes.sample, 4 * sizes.coreset))
 
     def _sample_rows(self, n_rows: int, n_features: int) -> int:
-        return self._sizes(n_rows, n_features).sample if isinstance(self.init, str) else 0
+        return self._sizes(n_rows, n_features).sample if not self._is_given else 0
 
     def _needs(self, n_rows: int, n_features: int) -> Needs:
         needs = self._sizes(n_rows, n_features).added_to(super()._needs(n_rows, n_features), n_rows)
@@ -38,7 +38,7 @@ class SampleStarted(Clusterer):
 
     def _sample_starts(self, problem: Problem) -> list[np.ndarray]:
         """The centres of each restart, the best first. Given centres are taken as they are."""
-        if not isinstance(self.init, str):
+        if self._is_given:
             return self._starts(problem)
 
         found = self._with_sample(problem, Seeds, lambda s: Seeds(self._search(problem, s))).centers
@@ -62,7 +62,7 @@ class SampleStarted(Clusterer):
         starts = searched_starts(lambda p: self._starts(p)[:1], k, 1, size, on_sample)
         if not starts:
             return ()
-        if self.n_init > 1:  # searches tend to end alike, and restarts are for variety
+        if self._restarts > 1:  # searches tend to end alike, and restarts are for variety
             starts += searched_starts(lambda p: self._starts(p)[1:], k, 0, size, on_sample)
         results = sorted(lloyd(on_sample, starts, _SETTLE), key=lambda r: steady(r.objective))
         return tuple(result.centers for result in results)

@@ -42,7 +42,7 @@ def differences(located: Any, screen: Screen, scores: np.ndarray) -> Any:
             simd.store(scores, j * width + r, sums_of_four(a[0], a[1], a[2], a[3]))
             simd.store(scores, (j + 1) * width + r, sums_of_four(b[0], b[1], b[2], b[3]))
         _fetch_four(rows, later, min(fetched, d - 1))
-    # An overflow, cut back, is still a lower bound. If it is a row's best, it ties and is rechecked.
+    # An overflow, cut back, is still a lower bound. As a row's best, it ties and is rechecked.
     kind, zero = np.finfo(scores.dtype), simd.splat(0, scores)
     most = simd.splat(kind.max / 32, zero)
     for j in range(len(scores)):

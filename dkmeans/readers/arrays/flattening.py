@@ -1,7 +1,7 @@
 """Variables on named dimensions, seen as rows and features, a range of rows at a time."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import accumulate, product
 from math import prod
 from operator import getitem
@@ -12,6 +12,7 @@ import numpy as np
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, Task, TaskRef
 
+from dkmeans.engine.chunks import checked
 from dkmeans.engine.graphs import Graph, unique_name
 from dkmeans.engine.source import Source
 from dkmeans.readers.arrays.grids import Box, boxes_of, extents, leading_tile, whole
@@ -141,11 +142,22 @@ class Flattened:
         """The rows in a form that the engine reads. Lazy layers are flattened band by band."""
         if not self.lazy:
             return self
+        first = self.layers[0]
+        plain = (0,) if self.vector else (0, 1)
+        if (
+            len(self.layers) == 1
+            and self.picks is None
+            and first.samples == (0,)
+            and first.order == plain
+        ):
+            return first.values  # so that persisted chunks are used where they lie
         axis, extent = self.band()
         band = (*(1,) * axis, extent, *self.sample_shape[axis + 1 :])
         parts = []
         for layer in self.layers:
-            values: Any = layer.read(whole(self.sample_shape))
+            values: Any = replace(layer, values=checked(layer.values)).read(
+                whole(self.sample_shape)
+            )
             values = values.rechunk((*band, *layer.feature_shape), method="tasks")
             lengths = tuple(map(prod, product(*values.chunks[: len(band)])))
             parts.append(_reshaped(values, (lengths, (layer.width,))))

@@ -52,11 +52,6 @@ def refuse_sparse(values: Any) -> None:
         )
 
 
-def with_known_chunks(array: da.Array) -> da.Array:
-    """The array, or a copy whose chunk sizes have been computed."""
-    return array.copy().compute_chunk_sizes() if np.isnan(array.shape).any() else array
-
-
 def library_of(value: Any) -> str:
     """The well-known package that a value's class comes from, found without importing any."""
     homes = (kind.__module__.partition(".")[0] for kind in type(value).__mro__)

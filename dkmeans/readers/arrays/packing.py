@@ -7,6 +7,7 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
+from dkmeans.engine.chunks import checked
 from dkmeans.engine.preparation import working_dtype
 from dkmeans.errors import InputError
 from dkmeans.readers.arrays.grids import Box, Grid
@@ -123,5 +124,5 @@ def decoded(stored: Any, decoding: Decoding) -> Any:
         return stored
     if isinstance(stored, da.Array):
         meta = np.empty((0,) * stored.ndim, decoding.dtype(stored.dtype))
-        return da.map_blocks(decoding, stored, meta=meta)
+        return da.map_blocks(decoding, checked(stored), meta=meta)
     return Decoded(stored, decoding)

@@ -12,6 +12,7 @@ from dask.task_spec import DataNode, Task, TaskRef
 from dask.utils import format_bytes
 
 from dkmeans.engine.budget import resolve_limit
+from dkmeans.engine.chunks import checked, graph_of
 from dkmeans.engine.graphs import Graph, Runner, unique_name
 from dkmeans.engine.runner import Threads, current_runner
 from dkmeans.engine.source import Source
@@ -75,7 +76,7 @@ def staged_if_needed(cube: Flattened, options: Options, description: str) -> Fla
     """The cube itself if its rows can be read in the memory at hand, or else a staged copy."""
     if _never_staged(cube):
         return cube
-    runner = current_runner()
+    runner = current_runner(*(layer.values for layer in cube.layers))
     room, threads = _room(runner, options.memory_limit)
     if cube.band_bytes() <= min(_LARGEST_BAND, room // _BAND_SHARE):
         return cube
@@ -112,7 +113,7 @@ def _staged(
     cube: Flattened, options: Options, description: str, runner: Runner, tile_bytes: int
 ) -> Flattened:
     scratch = Scratch(options.scratch, options.storage_options)
-    scratch.check_shared()
+    scratch.check_shared(runner)
     size = sum(prod(layer.values.shape) * layer.values.dtype.itemsize for layer in cube.layers)
     scratch.check_space(size)
     log.info(
@@ -147,8 +148,8 @@ def _tile(layer: Layer, most_bytes: int) -> tuple[int, ...]:
 def _tile_nodes(values: Any, tile: tuple[int, ...], graph: Graph) -> dict[tuple[int, ...], Any]:
     everything = whole(values.shape)
     if isinstance(values, da.Array):
-        array: Any = values.rechunk(tile, method="tasks")
-        graph.update(array.__dask_optimize__(array.__dask_graph__(), array.__dask_keys__()))
+        array: Any = checked(values).rechunk(tile, method="tasks")
+        graph.update(graph_of(array))
         return {index: TaskRef((array.name, *index)) for index, _ in tiles(everything, tile)}
     name = unique_name("grid")
     graph[name] = DataNode(name, values)

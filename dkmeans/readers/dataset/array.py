@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from dkmeans.engine.chunks import checked
 from dkmeans.engine.source import Source
 from dkmeans.errors import InputError
 from dkmeans.readers.arrays.flattening import Flattened, Layer
@@ -58,7 +59,7 @@ class ArrayDataset(Dataset):
         cube = staged_if_needed(cube, self.options, self.description)
         if not cube.lazy:
             return cube
-        return layer.values if self._picks is None else layer.values[:, self._picks]
+        return layer.values if self._picks is None else checked(layer.values)[:, self._picks]
 
     def per_row(self, values: Any, role: str) -> Source:
         return lined_up(values, role, self.values.shape[0], self.options.storage_options)

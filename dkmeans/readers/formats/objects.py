@@ -4,8 +4,9 @@ from typing import Any
 
 import dask.array as da
 
+from dkmeans.engine.runner import with_known_chunks
 from dkmeans.readers.arrays.binary import file_behind
-from dkmeans.readers.arrays.objects import as_numbers, is_dask, library_of, with_known_chunks
+from dkmeans.readers.arrays.objects import as_numbers, is_dask, library_of
 from dkmeans.readers.formats.reader import Contents, Reader
 from dkmeans.readers.options import Options
 

@@ -9,11 +9,11 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-from dask.optimization import cull
 from dask.task_spec import Task, TaskRef
 
+from dkmeans.engine.chunks import culled, futures_among
 from dkmeans.engine.graphs import Graph, unique_name
-from dkmeans.engine.runner import current_runner
+from dkmeans.engine.runner import runner_of
 from dkmeans.engine.source import Source
 from dkmeans.errors import InputError
 from dkmeans.readers.options import Options
@@ -95,11 +95,11 @@ def _graph_of(frame: Any) -> tuple[Graph, list[Any]]:
 
 def _compute(graph: Graph, keys: list[Any], step: Any, *args: Any) -> list[Any]:
     """`step(partition, *args)` for some partitions."""
-    graph, name = cull(graph, keys)[0], unique_name("partition")
+    graph, name = culled(graph, keys), unique_name("partition")
     wanted = [(name, i) for i in range(len(keys))]
     for key, part in zip(wanted, keys, strict=True):
         graph[key] = Task(key, step, TaskRef(part), *args)
-    return current_runner().run(graph, wanted)[0]
+    return runner_of(futures_among(graph)).run(graph, wanted)[0]
 
 
 def _convert(frame: pd.DataFrame, conversion: Conversion, first: int, length: int) -> np.ndarray:

@@ -35,11 +35,25 @@ def overlaps(edges: Sequence[int], start: int, stop: int) -> Iterator[tuple[int,
             yield part, max(start, edges[part]), min(stop, edges[part + 1])
 
 
+def bare_bytes(rows: np.ndarray) -> memoryview:
+    """How rows are stored."""
+    return np.ascontiguousarray(rows).reshape(-1).view(np.uint8).data
+
+
+def column_bytes(batch: pa.Table) -> memoryview:
+    """How Arrow columns are stored."""
+    sink = pa.BufferOutputStream()
+    with pa.ipc.new_stream(sink, batch.schema) as writer:
+        writer.write_table(batch)
+    return memoryview(sink.getvalue())
+
+
 class Parts:
     """A scratch folder that the workers can see."""
 
-    def __init__(self, options: Options) -> None:
-        self.scratch = Scratch(options.scratch, options.storage_options)
+    def __init__(self, options: Options, lasting: str = "") -> None:
+        parent = options.kept_in if lasting else options.scratch
+        self.scratch = Scratch(parent, options.storage_options, lasting)
         self.scratch.check_shared()
 
     def file(self, kind: str, part: int) -> Location:
@@ -51,21 +65,10 @@ class Parts:
         """A function that appends an array's bare bytes to a part."""
         location = self.file("rows", part)
         with location.fs.open(location.path, "wb") as file:
-            yield lambda rows: file.write(
-                np.ascontiguousarray(rows).reshape(-1).view(np.uint8).data
-            )
-
-    def write_columns(self, part: int, batch: pa.Table) -> None:
-        """Store Arrow columns."""
-        location = self.file("columns", part)
-        with (
-            location.fs.open(location.path, "wb") as file,
-            pa.ipc.new_stream(file, batch.schema) as writer,
-        ):
-            writer.write_table(batch)
+            yield lambda rows: file.write(bare_bytes(rows))
 
     def read_columns(self, part: int) -> pa.Table:
-        """What `write_columns` stored."""
+        """A part that holds `column_bytes`."""
         with reading(file := self.file("columns", part)):
             return pa.ipc.open_stream(retrying(file.fs.cat_file, file.path)).read_all()
 
@@ -138,7 +141,7 @@ class Batched(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class StagedColumns:
-    """Columns that `Parts.write_columns` stored."""
+    """Columns that are stored as `column_bytes`."""
 
     parts: Parts
     lengths: tuple[int, ...]

@@ -36,6 +36,7 @@ class Run:
         self.root, self.output, self._layout = layout.root, output, layout
         self._work, self._staged, self._summary = layout.work, layout.work / NEW, layout.summary
         self.scratch = self._work / "scratch"  # for staged input, which no later job reuses
+        self.checkpoint = self._work / "checkpoint"
 
     @classmethod
     def at(cls, folder: Location) -> "Run":
@@ -138,7 +139,6 @@ class Writer(Run):
         super().__init__(layout, output)
         self._lock, self._job = held, (_record(self._work / _LEDGER) or {}).get("job")
         self._made_folder = made_folder
-        self.checkpoint = self._work / "checkpoint"
 
     def begin(self, job: str) -> None:
         """Keep what this job staged before it was cut off, and drop any other's."""

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, replace
 from functools import partial
 from itertools import count, islice
 from typing import Any, TypeVar
@@ -25,6 +25,7 @@ from dkmeans.readers.tables.text.charsets import TextFile
 from dkmeans.readers.tables.text.layout import Layout, detect, read_head
 from dkmeans.readers.tables.text.options import TextOptions
 from dkmeans.readers.tables.text.parsing import parse
+from dkmeans.readers.tables.text.receipts import Origin, Receipts
 from dkmeans.readers.tables.text.segments import SEGMENT_BYTES, Segment, split_file
 from dkmeans.storage.locations import Location, fingerprint, reading, retrying
 
@@ -33,15 +34,6 @@ log = logging.getLogger("dkmeans")
 
 _SEGMENTS_A_THREAD = 4  # in one graph
 _THREAD_BYTES = 32 * SEGMENT_BYTES  # two graphs' text, and one segment parsed and converted
-
-
-@dataclass(frozen=True)
-class _Origin:
-    """Where a staged part came from."""
-
-    location: Location
-    line: int
-    n_rows: int
 
 
 class _WrongDecimalError(InputError):
@@ -56,7 +48,8 @@ class TextTable(Table):
     def __init__(self, files: Sequence[Location], description: str, options: Options) -> None:
         self.description, self._locations = description, list(files)
         self._options, self._text = options, TextOptions(**options.text)
-        self._origins: list[_Origin] = []
+        self._numbers = {location: number for number, location in enumerate(files)}
+        self._origins: list[Origin] = []
         self._side: staging.StagedColumns | None = None
         self._detect()
 
@@ -152,11 +145,16 @@ class TextTable(Table):
         self, features: Features | None, beside: Sequence[str], options: Options
     ) -> staging.StagedColumns:
         """The one pass over the text: features are stored as rows, the columns `beside` as text."""
-        parts = staging.Parts(options)
+        kinds = ["rows"] * bool(features) + ["columns"] * bool(beside)
+        wanted = features and (features.names, features.dtype, features.nodata)
+        request = wanted, beside, self._text, nodata_of(options), nodata_of(self._options)
+        receipts = Receipts(options, self.fingerprint() if options.kept_in else "", request, kinds)
+        parts = receipts.parts
         log.info("Parsing %s into %s.", self.description, parts.scratch.location)
         emit(StageStarted("parsing"))
-        step = partial(self._stage_one, features, beside, parts)
-        self._origins = list(self._each(step, options.memory_limit))
+        step = partial(self._stage_one, features, beside, receipts)
+        self._origins = receipts.of_all() or list(self._each(step, options.memory_limit))
+        receipts.note_end(len(self._origins))
         pa.default_memory_pool().release_unused()
         return staging.StagedColumns(
             parts, tuple(origin.n_rows for origin in self._origins), tuple(beside)
@@ -166,10 +164,13 @@ class TextTable(Table):
         self,
         features: Features | None,
         beside: Sequence[str],
-        parts: staging.Parts,
+        receipts: Receipts,
         segment: Segment,
         number: int,
-    ) -> _Origin:
+    ) -> Origin:
+        if origin := receipts.of(number):
+            return origin
+        contents = []
         numbers, texts = self._parse(segment, features.names if features else (), beside)
         if features:
             try:
@@ -177,11 +178,13 @@ class TextTable(Table):
                 rows = replace(features, spelling=spelling)(numbers, 0)
             except CellError as error:
                 raise self._explained(error, segment) from None
-            with parts.writing_rows(number) as write:
-                write(rows)
+            contents.append(staging.bare_bytes(rows))
         if beside:
-            parts.write_columns(number, texts)
-        return _Origin(segment.location, segment.line, len(numbers if features else texts))
+            contents.append(staging.column_bytes(texts))
+        n_rows = len(numbers if features else texts)
+        origin = Origin(self._numbers[segment.location], segment.line, n_rows)
+        receipts.write(number, origin, contents)
+        return origin
 
     def _parse(
         self, segment: Segment, numbers: Sequence[str], texts: Sequence[str]
@@ -212,9 +215,9 @@ class TextTable(Table):
         for origin in self._origins:
             if within < origin.n_rows:
                 with suppress(InputError, OSError, StopIteration):  # it may have changed since
-                    segments = self._segments([origin.location])
+                    segments = self._segments([location := self._locations[origin.file]])
                     segment = next(s for s in segments if s.line == origin.line)
-                    return f"{origin.location}, line {_line_of(segment, within)}"
+                    return f"{location}, line {_line_of(segment, within)}"
                 break
             within -= origin.n_rows
         return super().place(row)

@@ -1,0 +1,143 @@
+"""Dask collections as users hold them: lazy or persisted, and not always what they declare."""
+
+import sys
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from dask.core import flatten, get_dependencies
+from dask.task_spec import Alias, DataNode, GraphNode, Task, TaskRef
+
+from dkmeans.engine.graphs import Graph, unique_name
+from dkmeans.errors import InputError
+
+
+def futures_in(array: Any) -> dict[Any, Any]:
+    """By key, the results on a cluster that an array builds on."""
+    layers = array.__dask_graph__().layers.values()
+    return futures_among(*(layer for layer in layers if layer.is_materialized()))
+
+
+def futures_among(*graphs: Mapping[Any, Any]) -> dict[Any, Any]:
+    """The same for graphs."""
+    if "distributed" not in sys.modules:  # then there are none, and the import is slow
+        return {}
+    future = sys.modules["distributed"].Future
+    return {
+        node.key: node for graph in graphs for node in graph.values() if isinstance(node, future)
+    }
+
+
+def graph_of(array: Any, keys: list[Any] | None = None) -> Graph:
+    """The optimised tasks of an array's chunks, by default all. Futures stand for themselves."""
+    keys = array.__dask_keys__() if keys is None else keys
+    # Optimising drops the futures, and with them goes what keeps their results alive.
+    return dict(array.__dask_optimize__(array.__dask_graph__(), keys)) | futures_in(array)
+
+
+def culled(graph: Graph, keys: Iterable[Any]) -> Graph:
+    """What these keys need. That may include futures which only a task's arguments name."""
+    found, work = {}, list(keys)
+    while work:
+        if (key := work.pop()) in graph and key not in found:
+            found[key] = graph[key]
+            work += _dependencies(graph, key)
+    return found
+
+
+def _dependencies(graph: Graph, key: Any) -> Iterable[Any]:
+    node = graph[key]
+    if isinstance(node, GraphNode):
+        return node.dependencies
+    return () if isinstance(node, TaskRef) else get_dependencies(graph, key)
+
+
+class Chunks:
+    """An array's chunks as arguments of other tasks."""
+
+    def __init__(self, array: da.Array) -> None:
+        self.graph, self.keys = graph_of(array), list(flatten(array.__dask_keys__()))
+        self._uses = Counter(used for key in self.graph for used in _dependencies(self.graph, key))
+        self._uses.update(self.keys)
+
+    def inlined(self, key: Any) -> Any:
+        """A chunk's own task, so that it costs the scheduler none; unless others need it too."""
+        node = self.graph.get(key)
+        if self._uses[key] > 1 or not isinstance(node, GraphNode):
+            return TaskRef(key)
+        return self.inlined(node.target) if isinstance(node, Alias) else node
+
+    def are_held(self, local: bool) -> bool:
+        """Whether all lie in the memory of the processes that will work on them."""
+        return all(self._is_held(key, local) for key in self.keys)
+
+    def _is_held(self, key: Any, local: bool) -> bool:
+        node = self.graph.get(key)
+        if isinstance(node, Alias):
+            return self._is_held(node.target, local)
+        return (
+            local
+            if isinstance(node, DataNode | np.ndarray)
+            else node is None or isinstance(node, TaskRef)
+        )
+
+    @cached_property
+    def stand_alone(self) -> bool:
+        """Whether the inlined chunks need only a few tasks, such as the one that opens a store."""
+        nodes = map(self.inlined, self.keys)
+        needed = ({n.key} if isinstance(n, TaskRef) else n.dependencies for n in nodes)
+        return len(set().union(*needed)) <= min(8, len(self.keys) // 2)
+
+
+@dataclass(frozen=True)
+class _Unseen:
+    """Tasks that Dask takes for a plain value."""
+
+    nodes: Sequence[GraphNode]
+    needs: Sequence[Any]
+
+
+def in_turn(nodes: Sequence[GraphNode]) -> Task:
+    """A node for an iterator, which works out each of these only when it is asked for."""
+    needs = list(set().union(*(node.dependencies for node in nodes)))
+    return Task(None, _one_by_one, _Unseen(nodes, needs), *map(TaskRef, needs))
+
+
+def _one_by_one(tasks: _Unseen, *values: Any) -> Iterator[Any]:
+    given = dict(zip(tasks.needs, values, strict=True))
+    return (node(given) for node in tasks.nodes)
+
+
+def as_declared(chunk: Any, index: tuple[int, ...], shape: tuple[int, ...], dtype: np.dtype) -> Any:
+    """The chunk, or an InputError. Kernels trust shapes, and budgets trust types."""
+    chunk = chunk if isinstance(chunk, np.ndarray) else np.asarray(chunk)
+    if chunk.shape != shape:
+        raise InputError(
+            f"Chunk {index} of a Dask array has shape {chunk.shape}, but the array declares "
+            f"{shape}. Give map_blocks or from_delayed the true sizes, or declare them as nan."
+        )
+    if dtype.kind not in "biuf" or chunk.dtype == dtype:
+        return chunk
+    if chunk.size and not np.can_cast(chunk.dtype, dtype):
+        raise InputError(
+            f"Chunk {index} of a Dask array holds {chunk.dtype}, but the array declares {dtype}. "
+            "Give map_blocks or from_delayed the true dtype."
+        )
+    return chunk.astype(dtype)
+
+
+def checked(values: Any) -> Any:
+    """For a Dask array that is about to be reshaped, after which a wrong chunk would not show."""
+    if not isinstance(values, da.Array):
+        return values
+    how = {"name": unique_name("checked"), "meta": da.utils.meta_from_array(values)}
+    return da.map_blocks(_checked_chunk, values, sizes=values.chunks, kind=values.dtype, **how)
+
+
+def _checked_chunk(chunk: Any, sizes: Any, kind: np.dtype, block_id: Any = None) -> Any:
+    shape = tuple(lengths[i] for lengths, i in zip(sizes, block_id, strict=True))
+    return as_declared(chunk, block_id, shape, kind)
