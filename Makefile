@@ -2,8 +2,12 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 CHECKERS := $(VENV)/deploy-checkers
+NEWEST ?= $(shell .ci/newest-python)
+CORE := 'tests/test_docs.py::test_examples_run[README.md]' tests/algorithms/test_lloyd.py \
+	tests/engine/test_collections.py tests/estimators/test_pickles.py tests/estimators/test_saving.py \
+	tests/readers tests/results/test_labels.py tests/results/test_table_labels.py
 
-.PHONY: demo test lint check-deploy clean
+.PHONY: demo test test-lowest test-newest lint check-deploy clean
 
 demo: $(VENV)/.has-package
 	rm -rf demo
@@ -12,6 +16,10 @@ demo: $(VENV)/.has-package
 
 test: $(VENV)/.has-test
 	$(BIN)/pytest -n 2 $(ARGS)
+
+# The README and a core of the tests: with every dependency at its lower bound, and on the newest Python.
+test-lowest test-newest: test-%: $(VENV)/%/.has-test
+	NUMBA_CACHE_DIR=$(VENV)/$*/kernels $(VENV)/$*/bin/pytest -n 2 $(CORE)
 
 lint: $(VENV)/.has-test $(VENV)/.has-lint
 	$(BIN)/ruff check .
@@ -37,6 +45,17 @@ $(VENV)/.has-package: pyproject.toml | $(BIN)/pip
 
 $(VENV)/.has-%: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable '.[$*]'
+	touch $@
+
+$(VENV)/lowest/.has-test: pyproject.toml
+	$(PYTHON) -m venv $(@D)
+	$(PYTHON) .ci/lowest.py > $(@D)/constraints.txt
+	$(@D)/bin/pip install --quiet --constraint $(@D)/constraints.txt --editable '.[test]'
+	touch $@
+
+$(VENV)/newest/.has-test: pyproject.toml
+	$(NEWEST) -m venv $(@D)
+	$(@D)/bin/pip install --quiet --editable '.[test]'
 	touch $@
 
 $(CHECKERS)/.has-checkers: deploy/checks/requirements.txt

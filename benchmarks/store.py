@@ -4,6 +4,8 @@ import json
 import os
 import tempfile
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from importlib import import_module
 from pathlib import Path
@@ -11,6 +13,7 @@ from typing import Any
 
 import click
 import numpy as np
+import psutil
 import zarr
 
 from benchmarks.harness import machine, options, processes, workloads
@@ -43,7 +46,7 @@ def main(work: Path, size: float, repeats: int, parts: list[str]) -> None:
     """`dkmeans fit` on 8 GB with 1 GB of memory: on threads, on workers, and by chunk count.
 
     Each job is a new process, and writes labels, model and report. Workers have one thread and
-    1 GB each, and are up before the clock starts. Stores are read once beforehand, to warm the
+    1 GB each, and are up before the clock starts. Scheduler and job share their cores. Stores are read once beforehand, to warm the
     page cache. The part `workers` includes `threads`.
     """
     machine.describe(["zarr"])
@@ -110,8 +113,24 @@ def _peak(timing: Timing) -> float:
     return max(job.peak_rss for job in timing.results) / 1e6
 
 
+@contextmanager
+def _confined(n_cores: int) -> Iterator[None]:
+    """Keep this process, and so the scheduler, the workers and the job, on so many cores."""
+
+    def allow(cores: list[int]) -> None:
+        for thread in psutil.Process().threads():
+            with suppress(ProcessLookupError):
+                os.sched_setaffinity(thread.id, cores)
+
+    allow((allowed := sorted(os.sched_getaffinity(0)))[:n_cores])
+    try:
+        yield
+    finally:
+        allow(allowed)
+
+
 def _fit_on_workers(store: Path, n_workers: int) -> Job:
-    with processes.local_cluster(n_workers, LIMIT) as client:
+    with _confined(n_workers), processes.local_cluster(n_workers, LIMIT) as client:
         client.run(lambda: import_module("dkmeans").KMeans.__name__)
         before = set(client.run(os.getpid).values())
         job = _fit(store, "--scheduler", client.scheduler.address)

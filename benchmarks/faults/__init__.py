@@ -19,7 +19,7 @@ from benchmarks.faults.watcher import Watcher, digest
 from benchmarks.harness import options
 from benchmarks.harness.table import Table, at_least, verdict
 
-TARGET = 100
+TARGET, LATE_TARGET = 300, 30
 Outcome = dict[str, Any]
 
 
@@ -74,9 +74,9 @@ def _one_job(
 ) -> Outcome:
     """Each job replaces the results of an earlier one. A third write to the store."""
     rng, name = Random(f"{seed}/{number}"), jobs[number % len(jobs)]
-    in_store = number % 3 == 2 and kinds != ["full-disk"]
+    in_store = (number + number // len(jobs)) % 3 == 2 and kinds != ["full-disk"]
     output = f"s3://{BUCKET}/run" if in_store else str(rig.folder / "run")
-    given = None if number % 2 else rng.randrange(1 << 30)
+    given = None if rng.random() < 0.5 else rng.randrange(1 << 30)
     click.echo(f"Job {number}: {name}, to {output}", err=True)
     watcher = Watcher(output, rig.store)
     with watcher.watching():
@@ -119,5 +119,7 @@ def _report(outcomes: list[Outcome]) -> list[str]:
     complaints = [f"{o['job']}: {text}" for o in outcomes for text in o["complaints"]]
     complaints += [f"{o['job']}, {h['kind']}: {text}" for h, o in hits for text in h["complaints"]]
     print(f"\nFaults: {at_least(len(hits), TARGET)}. {verdict(not complaints, 'All right:')}.")
+    late = Counter(hit["moment"] for hit, _ in hits)
+    print(", ".join(f"in {m}: {at_least(late[m], LATE_TARGET)}" for m in ("labels", "publishing")))
     print(f"Readers looked at {sum(outcome['sights'] for outcome in outcomes)} states of outputs.")
     return complaints

@@ -18,7 +18,8 @@ from benchmarks.faults.rig import N_CHUNKS, Rig, Try, kill, wait_until
 SIGTERM_SECONDS = 10
 _AFTER_THE_CLUSTER = ("kill-job", "sigterm", "full-disk", "truncated-checkpoint")
 _AT_WORK = {"survey", "labels", "report"}  # by any of these stages, the checkpoint has been opened
-_LATE_SHARE = 0.2  # of the faults that can, so many wait for the results to be written
+# Of the faults that can, so many wait for the labels, and so many for the results to be published.
+_LABELS_SHARE, _LATE_SHARE = 0.3, 0.5
 
 
 @dataclass
@@ -74,7 +75,10 @@ class Ordeal:
         # Reads may still come from the try before, so wait until this one is at work itself.
         wait_until(lambda: job.stages & _AT_WORK or not job.alive, "a job to begin")
         due: float = store.chunks_read + rng.randint(1, 5 * N_CHUNKS // 2)
-        if also_late and rng.random() < _LATE_SHARE:
+        if "report" not in job.stages and rng.random() < _LABELS_SHARE:
+            wait_until(lambda: "labels" in job.stages or not job.alive, "the labels")
+            due = store.chunks_read + rng.randint(0, N_CHUNKS // 2)
+        elif also_late and rng.random() < _LATE_SHARE:
             due = math.inf
         staged = f"{self._path}/.dkmeans/new/report.html"
         wait_until(
@@ -83,7 +87,7 @@ class Ordeal:
         if "report" not in job.stages:
             time.sleep(rng.uniform(0, 0.1))
             moment = "labels" if "labels" in job.stages else "fit"
-        elif also_late and rng.random() < 0.7:
+        elif also_late and rng.random() < 0.85:
             wait_until(lambda: self._fs.exists(staged) or not job.alive, "the report")
             time.sleep(rng.uniform(0, 1.5 if "://" in self._output else 0.03))
             moment = "publishing"

@@ -20,6 +20,7 @@ import zarr
 import dkmeans
 from benchmarks.faults.store import INPUT, Store
 from benchmarks.harness.processes import DKMEANS
+from benchmarks.harness.workloads import Mixture
 
 ROWS = 2_400_000  # three chunks of labels
 N_CHUNKS = 12
@@ -41,16 +42,18 @@ class Job:
     estimator: str
     k: int
     parameters: dict[str, Any]
+    rows: str = "narrow"
 
     def flags(self, seed: int | None) -> list[str]:
-        """For `dkmeans fit`."""
+        """For `dkmeans fit`, with the input."""
         options = {"method": self.method, "n_clusters": self.k, **self.parameters, "seed": seed}
-        return [f"--{k.replace('_', '-')}={v}" for k, v in options.items() if v is not None]
+        flags = (f"--{k.replace('_', '-')}={v}" for k, v in options.items() if v is not None)
+        return [INPUT.format(self.rows), *flags]
 
-    def undisturbed(self, rows: np.ndarray, seed: int) -> Any:
+    def undisturbed(self, inputs: dict[str, np.ndarray], seed: int) -> Any:
         """The model, fitted in memory with no cluster, checkpoint or fault."""
         kind = getattr(dkmeans, self.estimator)
-        return kind(self.k, random_state=seed, **self.parameters).fit(rows)
+        return kind(self.k, random_state=seed, **self.parameters).fit(inputs[self.rows])
 
 
 JOBS = {
@@ -61,6 +64,7 @@ JOBS = {
     ),
     "minibatch": Job("minibatch", "MiniBatchKMeans", 5, {"max_iter": 3, "batch_size": 65536}),
     "gmm": Job("gmm", "GaussianMixture", 3, {"covariance_type": "diag", "max_iter": 5, "tol": 0}),
+    "large-k": Job("kmeans", "KMeans", 256, {"working_set": "1MB", "effort": 2}, "long"),
 }
 
 
@@ -106,7 +110,7 @@ class Try:
 class Rig:
     """A store with the input in it, and a cluster."""
 
-    def __init__(self, folder: Path, store: Store, rows: np.ndarray) -> None:
+    def __init__(self, folder: Path, store: Store, rows: dict[str, np.ndarray]) -> None:
         self.folder, self.store, self.rows = folder, store, rows
         self.scheduler: Any = None
         self.workers: list[Any] = []
@@ -127,10 +131,10 @@ class Rig:
         while len(self.workers) < N_WORKERS:
             self.workers.append(self._dask("worker", *_WORKER))
 
-    def start(self, flags: list[str], output: str) -> Try:
+    def start(self, words: list[str], output: str) -> Try:
         """Run the job's command, which is the same every time."""
         self.mend()
-        command = [str(DKMEANS), "fit", INPUT, "-o", output, "--overwrite", *flags]
+        command = [str(DKMEANS), "fit", *words, "-o", output, "--overwrite"]
         cluster = ["--scheduler-file", self._file, "--log-format", "json"]
         return Try(self._spawn(command + cluster, subprocess.PIPE))
 
@@ -161,17 +165,16 @@ def rigged(folder: Path, size: float) -> Iterator[Rig]:
     rng, n_rows = np.random.default_rng(0), int(ROWS * size)
     rows = rng.normal(0, 3, (9, 2))[rng.integers(9, size=n_rows)] + rng.normal(size=(n_rows, 2))
     store = Store()
-    rig = Rig(folder, store, rows.astype(np.float32))
+    rig = Rig(
+        folder, store, {"narrow": rows.astype(np.float32), "long": Mixture(64, 300, 1).rows(24_000)}
+    )
     before = signal.signal(signal.SIGTERM, signal.default_int_handler)  # leave no process behind
     try:
         rig.mend()
-        zarr.create_array(
-            INPUT,
-            data=rig.rows,
-            chunks=(-(-n_rows // N_CHUNKS), 2),
-            compressors=None,
-            storage_options=store.options,
-        )
+        for name, values in rig.rows.items():
+            chunks = -(-len(values) // N_CHUNKS), values.shape[1]
+            where = {"store": INPUT.format(name), "storage_options": store.options}
+            zarr.create_array(data=values, chunks=chunks, compressors=None, **where)
         yield rig
     finally:
         rig.close()

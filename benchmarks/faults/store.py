@@ -11,7 +11,7 @@ from moto.server import create_backend_app
 from werkzeug.serving import make_server
 
 BUCKET = "faults"
-INPUT = f"s3://{BUCKET}/input.zarr"
+INPUT = f"s3://{BUCKET}/{{}}/input.zarr"
 _OWN_KEY = "benchmark"  # requests signed with it are served as they are
 _READ_SECONDS = 0.04
 _SLOW_DOWN = b"<Error><Code>SlowDown</Code><Message>Injected fault</Message></Error>"

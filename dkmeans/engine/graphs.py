@@ -29,6 +29,9 @@ class Runner(Protocol):
     def workers(self) -> list[Worker]:
         """Who is there now; at least one."""
 
+    def on_each(self, function: Callable[[], Any]) -> dict[str, Any]:
+        """By name, what a quick function returns in each worker's process."""
+
     def place(self, value: Any) -> Any:
         """A node for a value of this process, usable in any later graph."""
 

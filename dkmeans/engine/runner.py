@@ -50,6 +50,9 @@ class Threads:
     def workers(self) -> list[Worker]:
         return [Worker("local", self.count)]
 
+    def on_each(self, function: Callable[[], Any]) -> dict[str, Any]:
+        return {"local": function()}
+
     def place(self, value: Any) -> Any:
         return DataNode(None, value)
 

@@ -16,6 +16,7 @@ from dkmeans.readers.arrays.objects import library_of
 from dkmeans.readers.detection import read
 from dkmeans.readers.options import WEIGHTS, Options
 from dkmeans.storage.locations import is_path
+from dkmeans.storage.sharing import check_seen
 
 
 def open_vector(values: Any, role: str, storage_options: dict[str, Any] | None = None) -> Source:
@@ -50,6 +51,7 @@ def stored_per_row(source: Any, role: str, storage_options: dict[str, Any] | Non
         from dkmeans.readers.tables.per_row import only_column
 
         return only_column(found.values, found.files, role, options)
+    check_seen(found.files)
     if found.kind == "cube":
         from dkmeans.readers.cubes.variables import only_variable
 

@@ -6,6 +6,7 @@ import tempfile
 import uuid
 import weakref
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 from dask.task_spec import Task
@@ -59,7 +60,12 @@ class Scratch:
             return
         keys = [unique_name("scratch") for _ in range(sum(w.threads for w in runner.workers()))]
         graph = {key: Task(key, Location.exists, self.location / "mark") for key in keys}
-        if not all(runner.run(graph, keys)[0]):
+        # Tasks may all go to one worker, but asking each in turn would hold it up over a network.
+        local = partial(os.path.exists, (self.location / "mark").path)
+        seen = (
+            runner.on_each(local).values() if self.location.is_local else runner.run(graph, keys)[0]
+        )
+        if not all(seen):
             raise InputError(
                 f"The input must be staged, but the workers cannot see {self.location}. Name a "
                 "folder or URL that they share with scratch= (--scratch)."

@@ -1,6 +1,7 @@
 """Dask collections as users hold them, and clusters as they run them."""
 
 import gc
+import sys
 import threading
 import time
 
@@ -11,6 +12,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+import zarr
 from distributed import Client, LocalCluster, wait
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -222,3 +224,16 @@ def test_a_cluster_that_grows_from_nothing_and_shrinks_in_mid_fit(tmp_path):
             model = KMeans(3, **LLOYD).fit(lazy())
     assert counts[:3] == [1, 3, 1]
     assert_array_equal(model.cluster_centers_, expected.cluster_centers_)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="each process has its own /proc/self/cwd")
+@pytest.mark.parametrize("name", ["x.npy", "x.zarr", "x.parquet", "weights.npy"])
+def test_a_path_that_only_the_job_sees_is_refused(cluster, tmp_path, monkeypatch, name):
+    monkeypatch.chdir(tmp_path)
+    np.save("x.npy", X)
+    np.save("weights.npy", WEIGHTS)
+    zarr.create_array("x.zarr", data=X)
+    pd.DataFrame(X, columns=list("abcd")).to_parquet("x.parquet")
+    own = f"/proc/self/cwd/{name}"
+    with pytest.raises(InputError, match=f"cannot see .*{name}.* Put it on a file system"):
+        KMeans(3).fit(*((X, None, own) if name == "weights.npy" else (own,)))

@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
 from contextlib import suppress
 from typing import Any
@@ -57,6 +57,9 @@ class Cluster:
         if time.monotonic() - self._counted_at > POLL_SECONDS:
             self._count_workers()
         return list(self._workers.values())
+
+    def on_each(self, function: Callable[[], Any]) -> dict[str, Any]:
+        return self._connection.ask_workers([worker.name for worker in self.workers()], function)
 
     def place(self, value: Any) -> Any:
         # Unlike scattered data, a task's argument outlives the worker that holds its result.

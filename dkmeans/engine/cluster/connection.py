@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import Awaitable, Callable, Iterator
+from collections.abc import Awaitable, Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, wait
 from contextlib import contextmanager
 from typing import Any
@@ -81,6 +81,24 @@ class Connection:
             return self.wait(lambda: method(*args, **kwargs), meanwhile)
         except (OSError, CancelledError) as error:
             raise self._lost("was lost") from error
+
+    def ask_workers(self, names: Iterable[str], function: Callable[[], Any]) -> dict[str, Any]:
+        """`function()` on each of these workers. One that dies meanwhile is left out."""
+
+        async def answer(name: str) -> dict[str, Any]:
+            asked = asyncio.ensure_future(
+                self.client.run(function, workers=[name], on_error="ignore")
+            )
+            try:
+                while not (await asyncio.wait([asked], timeout=POLL_SECONDS))[0]:
+                    if name not in await self.client.nthreads():
+                        return {}
+                return asked.result()
+            finally:
+                asked.cancel()
+
+        answers = self.ask(lambda: asyncio.gather(*map(answer, names)))
+        return {name: value for one in answers for name, value in one.items()}
 
     def _check(self) -> None:
         if self.client.status != "running" or self.client.scheduler_comm is not self._stream:

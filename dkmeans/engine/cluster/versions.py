@@ -13,7 +13,7 @@ from typing import Any
 
 import distributed
 
-from dkmeans.engine.cluster.connection import POLL_SECONDS, Connection
+from dkmeans.engine.cluster.connection import Connection
 from dkmeans.errors import InputError
 
 _HOLD_SECONDS = 5
@@ -26,20 +26,7 @@ def check_scheduler(connection: Connection) -> None:
 
 def check_workers(connection: Connection, names: list[str]) -> set[str]:
     """Those of these workers that answered. One that did not has died."""
-    client = connection.client
-
-    async def answer(name: str) -> dict[str, str]:
-        asked = asyncio.ensure_future(client.run(_probe(), workers=[name], on_error="ignore"))
-        try:
-            while not (await asyncio.wait([asked], timeout=POLL_SECONDS))[0]:
-                if name not in await client.nthreads():
-                    return {}
-            return asked.result()
-        finally:
-            asked.cancel()
-
-    answers = connection.ask(lambda: asyncio.gather(*map(answer, names)))
-    found = {name: version for one in answers for name, version in one.items()}
+    found = connection.ask_workers(names, _probe())
     for name, version in found.items():
         _compare(f"worker {name}", version)
     return set(found)

@@ -19,6 +19,7 @@ from dkmeans.readers.options import Options
 from dkmeans.readers.per_row import lined_up
 from dkmeans.readers.schema import Schema, check_shape, check_width, remembered
 from dkmeans.storage.locations import Location, fingerprint
+from dkmeans.storage.sharing import check_seen
 
 
 @dataclass(eq=False, repr=False)
@@ -52,6 +53,7 @@ class ArrayDataset(Dataset):
             if self._picks is None and not self._nodata:
                 return values
             values = Indexed(values, (1, 1))
+        check_seen(self.files)
         layer = Layer(decoded(values, Decoding(nodata=self._nodata)), (0,), (1,))
         cube = Flattened(values.shape[:1], (layer,), self._picks)
         if isinstance(self.values, np.ndarray):

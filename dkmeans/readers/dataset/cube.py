@@ -30,6 +30,7 @@ from dkmeans.readers.options import Options
 from dkmeans.readers.per_row import lined_up, stored_per_row
 from dkmeans.readers.schema import Schema, check_shape, check_width
 from dkmeans.storage.locations import Location, fingerprint, is_path
+from dkmeans.storage.sharing import check_seen
 
 _CRS_ATTRIBUTES = ("grid_mapping", "crs", "crs_wkt", "spatial_ref", "transform", "_CRS")
 _RESULT_DIMS = {"distances": "cluster", "probabilities": "cluster", "filtered": "feature"}
@@ -66,6 +67,7 @@ class CubeDataset(Dataset):
 
     @cached_property
     def rows(self) -> Source:  # type: ignore[override]
+        check_seen(self._files)
         layers = self._layers
         if any(isinstance(layer.values, da.Array) for layer in layers):
             layers = tuple(replace(layer, values=as_dask(layer.values)) for layer in layers)

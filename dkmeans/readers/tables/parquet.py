@@ -36,6 +36,7 @@ from dkmeans.readers.tables.columns import (
 from dkmeans.readers.tables.conversion import Conversion, Features
 from dkmeans.readers.tables.table import Table
 from dkmeans.storage.locations import Location, fingerprint, reading, retrying
+from dkmeans.storage.sharing import check_seen
 
 T = TypeVar("T")
 log = logging.getLogger("dkmeans")
@@ -141,6 +142,7 @@ class ParquetTable(Table):
         # Staging is a last resort on a cluster, whose workers need not share a scratch folder.
         shares = [worker.memory // worker.threads for worker in runner.workers() if worker.memory]
         if largest <= max(_BATCH_BYTES, min(shares) // 4 if shares else room // _GROUP_SHARE):
+            check_seen([file.location for file in self._files])
             return staging.ConvertedRows(self._groups, conversion)
         parts = staging.Parts(options)
         parts.scratch.check_space(sum(self._groups.lengths) * row_bytes)
