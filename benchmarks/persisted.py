@@ -34,8 +34,8 @@ def main(work: Path, size: float, seeds: int, **chosen: list[str]) -> None:
     workload = workloads.load("patches", work, size)
     rows, k = workload.rows, workload.k
     table = Table(
-        f"patches, {rows.nbytes / 1e6:.0f} MB. The peak is the data, plus what the workers' resident "
-        "memory grew by in a fit.",
+        f"patches, {rows.nbytes / 1e6:.0f} MB. The peak is the data, plus what the workers' "
+        "resident memory grew by in a fit.",
         *("figure".ljust(40), "measured", "target".ljust(16)),
     )
     with processes.local_cluster(2, "4GB") as client, client.as_current():

@@ -46,8 +46,9 @@ def main(work: Path, size: float, repeats: int, parts: list[str]) -> None:
     """`dkmeans fit` on 8 GB with 1 GB of memory: on threads, on workers, and by chunk count.
 
     Each job is a new process, and writes labels, model and report. Workers have one thread and
-    1 GB each, and are up before the clock starts. Scheduler and job share their cores. Stores are read once beforehand, to warm the
-    page cache. The part `workers` includes `threads`.
+    1 GB each, and are up before the clock starts. Scheduler and job share their
+    cores. Stores are read once beforehand, to warm the page cache.
+    The part `workers` includes `threads`.
     """
     machine.describe(["zarr"])
     _fit(workloads.store(work, min(size, 0.02)), "--memory-limit", LIMIT)  # compiles the kernels

@@ -22,7 +22,7 @@ _DROP = """table inet cut {
     chain in { type filter hook input priority 0; iifname "link0" drop; }
     chain out { type filter hook output priority 0; oifname "link0" drop; }
 }"""
-# `ip netns exec` gives each process mounts of its own, so the same path leads to each host's folder.
+# `ip netns exec` gives each process mounts of its own, so one path leads to each host's folder.
 _ENTER = 'mount --bind "$1" "$2" && cd "$2/work" && shift 2 && exec "$@"'
 
 

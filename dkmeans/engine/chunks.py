@@ -15,6 +15,8 @@ from dask.task_spec import Alias, DataNode, GraphNode, Task, TaskRef
 from dkmeans.engine.graphs import Graph, unique_name
 from dkmeans.errors import InputError
 
+_MOST_INLINED = 128  # tasks of one chunk; more are worth running side by side
+
 
 def futures_in(array: Any) -> dict[Any, Any]:
     """By key, the results on a cluster that an array builds on."""
@@ -65,11 +67,17 @@ class Chunks:
         self._uses.update(self.keys)
 
     def inlined(self, key: Any) -> Any:
-        """A chunk's own task, so that it costs the scheduler none; unless others need it too."""
+        """A chunk's task, with those that only it needs, so that they cost the scheduler none."""
+        return self._inlined(key, iter(range(_MOST_INLINED)))
+
+    def _inlined(self, key: Any, allowance: Iterator[int]) -> Any:
         node = self.graph.get(key)
-        if self._uses[key] > 1 or not isinstance(node, GraphNode):
+        if self._uses[key] > 1 or not isinstance(node, GraphNode) or next(allowance, None) is None:
             return TaskRef(key)
-        return self.inlined(node.target) if isinstance(node, Alias) else node
+        if isinstance(node, Alias):
+            return self._inlined(node.target, allowance)
+        inner = {used: self._inlined(used, allowance) for used in node.dependencies}
+        return node.substitute({k: n for k, n in inner.items() if isinstance(n, GraphNode)})
 
     def are_held(self, local: bool) -> bool:
         """Whether all lie in the memory of the processes that will work on them."""

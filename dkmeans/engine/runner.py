@@ -15,7 +15,6 @@ import dask.array as da
 import dask.system
 import dask.threaded
 import numpy as np
-from dask.base import get_scheduler
 from dask.task_spec import DataNode, Task, TaskRef
 
 from dkmeans.engine.chunks import futures_in, graph_of
@@ -134,10 +133,9 @@ def current_runner(*inputs: Any) -> Runner:
 def runner_of(futures: dict[Any, Any]) -> Runner:
     """The same, given the futures that the work builds on."""
     if "distributed" in sys.modules:  # if not, there is no client, and the import is slow
-        from dkmeans.engine.cluster.client import Cluster, usable
+        from dkmeans.engine.cluster.client import Cluster, client_for
 
-        holder = next((future.client for future in futures.values()), None)
-        if (client := usable(holder or getattr(get_scheduler(), "__self__", None))) is not None:
+        if (client := client_for(next(iter(futures.values()), None))) is not None:
             return Cluster(client)
     return Threads()
 
@@ -157,6 +155,12 @@ def with_known_chunks(array: da.Array) -> da.Array:
     return da.Array(
         array.dask, array.name, tuple(map(tuple, sizes)), meta=da.utils.meta_from_array(array)
     )
+
+
+def computed(array: da.Array) -> np.ndarray:
+    """A small array, from wherever it lies."""
+    whole = with_known_chunks(array).rechunk(-1, method="tasks")  # type: ignore[arg-type]
+    return current_runner(whole).run(graph_of(whole), [(whole.name, *[0] * whole.ndim)])[0][0]
 
 
 def run_each(function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:

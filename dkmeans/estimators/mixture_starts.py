@@ -24,7 +24,8 @@ def given_parts(model: Any, d: int, preparation: Preparation | None) -> dict[str
     if model.precisions_init is not None:
         scale = np.ones(d) if preparation.scale is None else preparation.scale
         shape = {"full": (k, d, d), "diag": (k, d), "spherical": (k,)}[model.covariance_type]
-        precisions = _numbers("precisions_init", model.precisions_init, shape)
+        given = points_of(model.precisions_init, model._schema, "precisions_init")
+        precisions = _numbers("precisions_init", given, shape)
         parts["covariances"] = _inverted(precisions, scale)
     return parts
 

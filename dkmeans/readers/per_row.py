@@ -34,7 +34,7 @@ def open_vector(values: Any, role: str, storage_options: dict[str, Any] | None =
     elif hasattr(values, "read") and hasattr(values, "row_chunks"):
         vector = values
     elif isinstance(values, da.Array) or hasattr(values, "to_dask_array"):
-        array = values if isinstance(values, da.Array) else values.to_dask_array()
+        array = values if isinstance(values, da.Array) else _as_dask_array(values)
         vector = _one_column(with_known_chunks(array), role)
     else:
         vector = _in_memory(values, role)
@@ -73,6 +73,12 @@ def lined_up(
             "value for each row."
         )
     return vector
+
+
+def _as_dask_array(series: Any) -> da.Array:
+    """A nullable series would give objects."""
+    kind = getattr(getattr(series, "dtype", None), "numpy_dtype", np.dtype(object)).kind
+    return (series.astype(np.float64) if kind in "biuf" else series).to_dask_array()
 
 
 def _one_column(array: Any, role: str) -> Any:

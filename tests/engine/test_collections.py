@@ -13,7 +13,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 import zarr
-from distributed import Client, LocalCluster, wait
+from distributed import Client, LocalCluster, wait, worker_client
 from numpy.testing import assert_allclose, assert_array_equal
 
 import dkmeans
@@ -184,7 +184,11 @@ def test_lazy_labels_keep_to_the_limit_on_any_number_of_threads():
             running[0] -= 1
         return block
 
-    rows = da.ones((1_200_000, 4), chunks=(100_000, 4)).map_blocks(read, meta=X[:0])
+    parts = [dask.delayed(read)(np.ones((100_000, 2))) for _ in range(24)]
+    rows = da.block(
+        [[da.from_delayed(parts.pop(), (100_000, 2), float) for _ in "ab"] for _ in range(12)]
+    )
+    rows = rows.rechunk({1: -1})  # so each chunk comes from several tasks
     model = KMeans(3, **LLOYD).fit(X).set_params(memory_limit="36MB")  # a block takes 16 MB
     labels = model.predict(rows).compute(num_workers=12)
     assert most[0] == 2
@@ -237,3 +241,18 @@ def test_a_path_that_only_the_job_sees_is_refused(cluster, tmp_path, monkeypatch
     own = f"/proc/self/cwd/{name}"
     with pytest.raises(InputError, match=f"cannot see .*{name}.* Put it on a file system"):
         KMeans(3).fit(*((X, None, own) if name == "weights.npy" else (own,)))
+
+
+def test_a_task_can_fit_what_lies_on_its_cluster(cluster):
+    def task(values):
+        with worker_client() as client:
+            rows = client.persist(da.from_array(values, (1000, 4)))
+            return KMeans(3, algorithm="lloyd", init=rows[:3], max_iter=3).fit(rows).inertia_
+
+    assert cluster.submit(task, X).result(60) == pytest.approx(KMeans(3, **LLOYD).fit(X).inertia_)
+
+
+def test_nullable_weights():
+    weights = dd.from_pandas(pd.Series(WEIGHTS, dtype="Int64"), npartitions=2)
+    models = (KMeans(3, **LLOYD).fit(X, sample_weight=w) for w in (weights, WEIGHTS))
+    assert_array_equal(*(model.cluster_centers_ for model in models))

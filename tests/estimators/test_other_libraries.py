@@ -1,5 +1,6 @@
 """Code that was written for scikit-learn or dask-ml, and centres that carry names."""
 
+import importlib
 import warnings
 
 import pandas as pd
@@ -103,3 +104,28 @@ def test_names_that_do_not_fit():
         KMeans(4, init=TURNED.rename(columns={"a": "z"})).fit(TABLE)
     with pytest.warns(UserWarning, match="matched by position"):
         KMeans(4, init=TURNED.add_prefix("mean_")).fit(TABLE)
+
+
+def test_a_model_as_the_means_of_a_mixture_and_a_refit_that_is_refused(tmp_path):
+    turned = KMeans(4, init=TURNED, random_state=0).fit(TABLE[["c", "a", "b"]])
+    starts = turned, turned.cluster_centers_[:, [1, 2, 0]]
+    mixtures = (GaussianMixture(4, means_init=m, max_iter=2, random_state=0) for m in starts)
+    assert_array_equal(*(mixture.fit(TABLE).means_ for mixture in mixtures))
+    with pytest.raises(InputError, match="no column 'z'"):
+        turned.fit(TABLE.rename(columns={"a": "z"}))
+    turned.save(tmp_path / "model.zarr")
+
+
+def test_an_edited_function_makes_a_checkpoint_stale_and_none_is_saved(tmp_path, monkeypatch):
+    def fitted(rows):
+        (tmp_path / "seeding.py").write_text(f"def init(rows, k, random_state): return {rows}")
+        module = importlib.reload(importlib.import_module("seeding"))
+        return MiniBatchKMeans(4, init=module.init, checkpoint=tmp_path / "saved").fit(X)
+
+    monkeypatch.syspath_prepend(tmp_path)
+    fitted("rows[:k]")
+    with pytest.warns(UserWarning, match="another value of init"):
+        fitted("rows[-k:]").save(tmp_path / "model.zarr")
+    assert load(tmp_path / "model.zarr").partial_fit(X).cluster_sizes_.sum() == len(X)
+    with pytest.raises(InputError, match="code is not saved"):
+        load(tmp_path / "model.zarr").fit(X)

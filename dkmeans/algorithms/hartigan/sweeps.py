@@ -113,7 +113,10 @@ def hartigan(problem: Problem, starts: Sequence[np.ndarray], stop: StopRule) -> 
             recipe = recipe_of(scan, [run.partition.centers for run in runs], blocks.n_rows)
             scan = scan_from(recipe) if recipe else scan
         active = {i: _Progress(run.partition) for i, run in enumerate(runs) if not run.stop_reason}
-        sheet, visit = tracker.new_sheet(), partial(_visit, problem.spherical)
+        sheet, visit = (
+            tracker.new_sheet(len(problem.blocks.spans)),
+            partial(_visit, problem.spherical),
+        )
         swept = scan.sweep(_Sweep(active, Unsaved(sheet) if sheet else None), _screen, visit)
         if swept.unsaved:
             swept.unsaved.saved()

@@ -23,6 +23,7 @@ from dkmeans.kernels.shortlists.clusters import LISTED, NONE, Batch
 from dkmeans.kernels.simd.vectors import aligned
 
 _BATCH_BYTES = 16 << 20
+_BYTES_PER_VALUE = 32  # of the centres: a batch within that fits where the general path would
 _HELD = 0.75  # of `working_set`; the rest is for the strays and the centres
 _FEWEST_BATCHES = 8
 _ROWS_PER_CLUSTER = 256, 1024  # the first even if they spill; the second if they do not
@@ -40,15 +41,16 @@ def training_rows(n_rows: int, n_features: int, n_clusters: int, working_set: in
     return min(n_rows, max(least, min(most, int(_HELD * working_set) // row_bytes(n_features))))
 
 
-def memory(size: int, n_features: int, working_set: int) -> tuple[int, int]:
+def memory(size: int, n_features: int, n_clusters: int, working_set: int) -> tuple[int, int]:
     """The bytes of so many training rows that are held, and those of the batches in hand."""
     total = size * row_bytes(n_features)
-    in_hand = 4 * total // _count(size, n_features)
+    in_hand = 4 * total // _count(size, n_features, n_clusters)
     return min(total + total // 8, max(0, int(_HELD * working_set) - in_hand)), in_hand
 
 
-def _count(size: int, n_features: int) -> int:
-    return max(_FEWEST_BATCHES, ceil(size * row_bytes(n_features) / _BATCH_BYTES))
+def _count(size: int, n_features: int, n_clusters: int) -> int:
+    most = min(_BATCH_BYTES, _BYTES_PER_VALUE * n_clusters * n_features)
+    return max(_FEWEST_BATCHES, ceil(size * row_bytes(n_features) / most))
 
 
 def frame_of(rows: np.ndarray) -> Frame:
@@ -104,14 +106,16 @@ class _Dealing:
 
 
 @contextmanager
-def dealt(problem: Problem, frame: Frame, size: int, working_set: int) -> Iterator[Batches]:
+def dealt(
+    problem: Problem, frame: Frame, size: int, n_clusters: int, working_set: int
+) -> Iterator[Batches]:
     """One read. It draws about `size` rows of positive weight; more if some are heavy or far."""
     found, d = problem.survey, problem.blocks.n_features
-    n_batches = _count(size, d)
+    n_batches = _count(size, d, n_clusters)
     weight, error = steady(np.array([found.weight / found.n_weighted, d * problem.variance]))
     seed, share = stream(problem.seed, "batches"), size / found.n_weighted
     how = _Dealing(frame, seed, share, weight, error, n_batches)
-    spill = Spill(memory(size, d, working_set)[0], problem.scratch)
+    spill = Spill(memory(size, d, n_clusters, working_set)[0], problem.scratch)
     try:
         pieces: list[list[Kept]] = [[] for _ in range(n_batches)]
         for parts in problem.blocks.in_groups(_deal, how, count=n_batches):

@@ -53,7 +53,7 @@ class Schedule:
             if state.rounds != training.rounds:
                 _restore(training, state, tracker)
             state = self._step(training, state)
-            if not state.done and (sheet := tracker.new_sheet()):
+            if not state.done and (sheet := tracker.new_sheet(1)):
                 for span, batch in training.batches.numbered():
                     sheet.save(span, batch.lists + 1)  # unsigned, they take fewer bytes
             return replace(state, rounds=training.rounds, clusters=tuple(training.clusters))
@@ -71,6 +71,7 @@ class Schedule:
         left = len(self._shares) - state.scans - 1
         if self.given is not None and not state.scans:
             training.start_from(self.given, quickest)
+            _fill_empty(training)
             last, more = _settle(training), True
         elif left >= 0 and self.given is None:
             last, more = self._anneal(training, state), left > 0
@@ -97,6 +98,13 @@ class Schedule:
                 relocate(training, last, among_strays(training, last))
             last = training.round(heats[turn] * last.margin)
         return last
+
+
+def _fill_empty(training: Training) -> None:
+    """Move only the centres that have no rows, to the clusters that gain most by a split."""
+    sizes, gained = training.clusters.sizes, 1.0
+    while gained > 0 and not sizes.all():
+        gained = relocate(training, Outcome(np.where(sizes > 0, np.inf, 0), np.arange(len(sizes))))
 
 
 def _settle(training: Training) -> Outcome:

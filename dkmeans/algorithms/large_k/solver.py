@@ -11,7 +11,7 @@ import numpy as np
 
 from dkmeans.algorithms.large_k import batches
 from dkmeans.algorithms.large_k.rounds import STRAYS_PER_CLUSTER, Training
-from dkmeans.algorithms.large_k.schedule import Schedule
+from dkmeans.algorithms.large_k.schedule import TOLERANCE, Schedule
 from dkmeans.algorithms.shared.assignment import nearest_errors, remember_labels
 from dkmeans.algorithms.shared.empty_clusters import refill
 from dkmeans.algorithms.shared.problem import Clustering, Problem
@@ -56,7 +56,7 @@ class LargeK:
         """The training's memory, which is more than measuring its result takes."""
         k, row = self.n_clusters, batches.row_bytes(n_features)
         size = batches.training_rows(n_rows, n_features, k, self.working_set)
-        held, in_hand = batches.memory(size, n_features, self.working_set)
+        held, in_hand = batches.memory(size, n_features, k, self.working_set)
         strays = 3 * row * min(size // 12, k * STRAYS_PER_CLUSTER)
         # Means, their halves and the halves' distances, in float32; codes and panels; a result.
         tables = k * (padded(n_features) * (16 + 8 + 8) + 200)
@@ -71,13 +71,14 @@ class LargeK:
         frame, origin = batches.frame_of(problem.preview()), None
         if problem.spherical:  # the costs on the sphere are those of rows of unit length
             frame, origin = frame._replace(scale=1.0), frame.origin
+        best, least = Trained(given, rough=True), np.inf  # should bytes not do
         if given is not None:
             given = (given - frame.origin) * frame.scale
             if not np.abs(given).max() < _FARTHEST:
-                return Trained()
+                return best
         size = batches.training_rows(n_rows, d, k, self.working_set)
-        best, least, schedule = Trained(), np.inf, Schedule(self.effort, given)
-        with batches.dealt(problem, frame, size, self.working_set) as rows:
+        schedule = Schedule(self.effort, given)
+        with batches.dealt(problem, frame, size, k, self.working_set) as rows:
             if not all(np.isfinite(batch.facts).all() for batch in rows):
                 return best
             for run in range(self.n_runs if given is None else 1):
@@ -91,8 +92,9 @@ class LargeK:
                     centers = Clusters(*end.clusters).means[:, :d].astype(np.float64)
                     centers /= frame.scale
                     centers += frame.origin
-                    # A sample's means may serve all rows less well than given centres did.
-                    rough = far > _NEGLIGIBLE * sse or (given is not None and size < n_rows)
+                    # The means of a sample, or of rounded rows, may be worse than given centres.
+                    inexact = size < n_rows or blur * k / size > TOLERANCE * sse
+                    rough = far > _NEGLIGIBLE * sse or (given is not None and inexact)
                     best = Trained(normalized(centers) if problem.spherical else centers, rough)
                     least = sse
         return best

@@ -55,7 +55,7 @@ class Store(Protocol):
     def save(self, slot: str, record: Any, sheet: Any = None) -> None:
         """Replace a slot's record, and the sheet from `new_sheet` that goes with it."""
 
-    def new_sheet(self) -> Sheet | None:
+    def new_sheet(self, cost: int) -> Sheet | None:
         """An empty sheet, or None if it is too soon for another."""
 
     def restored_sheet(self, slot: str) -> Sheet | None:
@@ -119,13 +119,14 @@ class Tracker:
         store = self._scopes[0].store
         return store is not None and store.holds(f"{stage}-1")
 
-    def new_sheet(self) -> Sheet | None:
+    def new_sheet(self, cost: int) -> Sheet | None:
         """Inside a step: where to put the labels that belong to the state it will return.
 
-        If None, that state is saved only if it is the last.
+        Writing them takes about as long as `cost` records. If there is no sheet, that state is
+        saved only if it is the last.
         """
         step, store = self._step()
-        step.needs_sheet, step.sheet = True, store.new_sheet() if store else None
+        step.needs_sheet, step.sheet = True, store.new_sheet(cost) if store else None
         return step.sheet
 
     def restored_sheet(self) -> Sheet | None:

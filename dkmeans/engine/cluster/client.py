@@ -9,6 +9,7 @@ from contextlib import suppress
 from typing import Any
 
 import distributed
+from dask.base import get_scheduler
 
 from dkmeans.engine.cluster.connection import POLL_SECONDS, Connection, worker_wait
 from dkmeans.engine.cluster.versions import check_scheduler, check_workers, hold_back_strangers
@@ -31,15 +32,18 @@ _CANCELLED = (
 )
 
 
-def usable(client: Any) -> distributed.Client | None:
-    """The client, if it is one, and unless we are inside one of its tasks."""
-    if not isinstance(client, distributed.Client):
-        return None
+def client_for(future: distributed.Future | None) -> distributed.Client | None:
+    """That of a future among the data. Without one, the active client, unless inside a task."""
     try:
         distributed.get_worker()
     except ValueError:
-        return client
-    return None  # waiting for other tasks from inside one can deadlock
+        client = (future and future.client) or getattr(get_scheduler(), "__self__", None)
+        return client if isinstance(client, distributed.Client) else None
+    if future is None:
+        return None
+    with suppress(KeyError):  # it has left the worker's threads already
+        distributed.secede()  # or waiting for other tasks could deadlock
+    return future.client or distributed.get_client()
 
 
 class Cluster:

@@ -23,7 +23,7 @@ from dkmeans.engine.preparation import LARGEST_VALUE, Preparation
 from dkmeans.engine.reading import SourceBlocks
 from dkmeans.errors import InputError
 from dkmeans.estimators.shared import parameters
-from dkmeans.estimators.shared.describing import Fitted
+from dkmeans.estimators.shared.describing import UNSAVED, Fitted
 from dkmeans.estimators.shared.estimator import Estimator
 from dkmeans.estimators.shared.given import points_of
 from dkmeans.kernels.nearest.codebook import Codebook
@@ -111,7 +111,7 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
         parameters.check_choice("metric", self.metric, self._metrics)
         if self.init_max_iter is not None:
             parameters.check_whole("init_max_iter", self.init_max_iter, 1)
-        if isinstance(self.init, str):
+        if isinstance(self.init, str) and not self.init.startswith(UNSAVED):
             parameters.check_choice("init", self.init, [*self._own_seedings, *SEEDINGS])
 
     def _preparation(self) -> Preparation:
@@ -125,6 +125,8 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
     def _needs(self, n_rows: int, n_features: int) -> Needs:
         """What seeding and assigning take."""
         self._check_enough(n_rows, "rows")
+        if isinstance(self.init, str) and self.init.startswith(UNSAVED):
+            raise InputError(f"init was {self.init}, and code is not saved. Set init anew.")
         if self._is_given:
             self._given_centers(n_features)
             return assignment.assignment_needs(self._k, n_features)

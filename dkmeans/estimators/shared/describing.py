@@ -1,8 +1,9 @@
 """What a fit leaves behind, and estimators as plain values."""
 
+from contextlib import suppress
 from copy import copy
 from dataclasses import dataclass, replace
-from inspect import signature
+from inspect import getsource, signature
 from typing import Any
 
 import numpy as np
@@ -37,6 +38,7 @@ _OF_OTHERS = (
     "max_no_improvement",
     "reassignment_ratio",
 )
+UNSAVED = "the function"  # how the text begins that is stored in place of one
 _WITHOUT_EFFECT = ("checkpoint", "memory_limit", "verbose")
 # Left out of a job's identity, so that the runs of releases without them still count as finished.
 _LATER_DEFAULTS = (("assignment", "exact"),)
@@ -134,15 +136,23 @@ def _parameters(model: Any, kind: type) -> dict[str, Any]:
     fitted = vars(model).get("_fitted")
     schema = model._schema or (fitted.schema if fitted else None)
     # Its centres are all that counts of a starting model, which may have its own, and so on.
-    for name in parameters.keys() & {"init", "means_init"}:
+    for name in parameters.keys() & {"init", "means_init", "precisions_init"}:
         given = points_of(parameters[name], schema, name)
         if callable(given):  # no code is stored, only what tells one function from another
-            parameters[name] = f"the function {funcname(given)} ({tokenize(given)[:12]})"
+            parameters[name] = f"{UNSAVED} {funcname(given)} ({_function_digest(given)})"
         elif hasattr(given, "__array__") and not isinstance(given, str):
             parameters[name] = np.array(given, np.float64 if name == "init" else None)
         elif name == "init" and isinstance(given, list | tuple):
             parameters[name] = np.array(given, np.float64)
     return parameters
+
+
+def _function_digest(function: Any) -> str:
+    """Of its own code too: a function that can be imported is otherwise known by name alone."""
+    source = ""
+    with suppress(OSError, TypeError):
+        source = getsource(getattr(function, "func", function))
+    return tokenize(function, source)[:12]
 
 
 def _describe_other(value: Any) -> Plain:

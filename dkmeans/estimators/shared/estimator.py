@@ -40,7 +40,7 @@ class Estimator(BaseEstimator, ABC):
     _result_type: ClassVar[Any]
     _fitted: Fitted
     _survey: Survey  # not saved with the model, as it holds rows of the data
-    _schema: Schema | None = None  # of the data in the latest call to `fit`
+    _schema: Schema | None = None  # of the data, while it is being fitted
 
     # A subclass that lacks one of these parameters gets this behaviour.
     standardize: bool = False
@@ -115,7 +115,22 @@ class Estimator(BaseEstimator, ABC):
         self._check_parameters()
         limit, seed = resolve_limit(self.memory_limit), draw_seed(self.random_state)
         data, steps = fit_steps(self, steps, X, sample_weight, limit)
-        self._schema, weights = data.schema, weights_of(data, sample_weight)
+        self._schema = data.schema
+        try:
+            return self._fit_opened(data, sample_weight, steps, solve or self._solve, limit, seed)
+        finally:
+            del self._schema
+
+    def _fit_opened(
+        self,
+        data: Dataset,
+        sample_weight: Any,
+        steps: tuple[Any, ...],
+        solve: Callable[[Problem], Any],
+        limit: int,
+        seed: int,
+    ) -> Self:
+        weights = weights_of(data, sample_weight)
         n_rows, d = map(int, data.rows.shape)
         needs = with_preview(self._needs(n_rows, d), n_rows, d)
         wanted = replace(self._preparation(), skip_missing=self._skips(steps))
@@ -138,7 +153,7 @@ class Estimator(BaseEstimator, ABC):
             )
             if data.options.scratch and (folder := Location.of(data.options.scratch)).is_local:
                 problem = replace(problem, scratch=folder.path)
-            result = (solve or self._solve)(problem)
+            result = solve(problem)
             skipped = n_rows - problem.survey.n_rows
             self._survey = problem.survey
             counts = n_rows, skipped, blocks.passes + sum(step.n_passes_ for step in steps)
@@ -215,7 +230,6 @@ class Estimator(BaseEstimator, ABC):
         # Lazy labels would carry their source along, and its credentials.
         state = dict(super().__getstate__())
         state.pop("_survey", None)
-        state.pop("_schema", None)
         if hasattr(state.get("labels_"), "dask") or getattr(state.get("labels_"), "chunks", None):
             del state["labels_"]
         if "_fitted" in state:  # as plain values, so that a pickle names public classes only

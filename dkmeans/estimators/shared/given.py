@@ -3,8 +3,10 @@
 import warnings
 from typing import Any
 
+import dask.array as da
 import numpy as np
 
+from dkmeans.engine.runner import computed
 from dkmeans.errors import InputError
 from dkmeans.readers.arrays.objects import library_of
 from dkmeans.readers.opening import as_dataset
@@ -14,8 +16,12 @@ from dkmeans.readers.schema import Schema
 def points_of(given: Any, schema: Schema | None, role: str) -> Any:
     """An array-like or a model's centres, with any named columns in the order of the data's."""
     points = getattr(given, "cluster_centers_", given)
-    if schema is None or hasattr(given, "_fitted"):  # the data is matched to a model of our own
+    if isinstance(points, da.Array):
+        return computed(points)
+    if schema is None:
         return points
+    if hasattr(given, "_fitted"):  # its centres may be in components
+        return _by_name(points, given._fitted.schema.names, schema, role)
     if library_of(points) == "xarray":
         return _on_dimensions(points, schema, role)
     names = getattr(given, "feature_names_in_", getattr(given, "column_names", None))

@@ -113,9 +113,9 @@ class Checkpoint:
         elif sheet is not None or self._is_due(1):
             self.flush()
 
-    def new_sheet(self) -> LabelSheet | None:
+    def new_sheet(self, cost: int) -> LabelSheet | None:
         """A place for the labels of the coming pass, if they are worth saving."""
-        due = self._blocks.rereads or self._is_due(1 + len(self._blocks.spans))
+        due = self._blocks.rereads or self._is_due(1 + cost)
         return self._folder.sheet() if due else None
 
     def restored_sheet(self, slot: str) -> LabelSheet | None:

@@ -228,11 +228,23 @@ def test_many_given_centres_keep_their_numbers_and_are_refined(monkeypatch, metr
     assert model.inertia_ < 1.0001 * lloyd.inertia_
 
 
-def test_a_given_centre_that_no_row_is_near_gets_rows(monkeypatch):
+@pytest.mark.parametrize("lost", [MIDDLES[:60], 50 + MIDDLES[:60], 1e30 + MIDDLES[:60]])
+def test_given_centres_that_win_no_row_go_where_they_are_needed(monkeypatch, caplog, lost):
+    start = np.r_[MIDDLES[:-60], lost]
+    general = fitted(X, init=start)[0]
     monkeypatch.setattr(assignment, "_LARGE_TABLE", K * D)
-    model, _ = fitted(X, init=np.r_[MIDDLES[:-1], 50 + MIDDLES[-1:]])
-    assert model.cluster_sizes_.all()
+    model, _ = fitted(X, init=start)
+    assert model.inertia_ < 1.01 * general.inertia_
+    assert "one byte" not in caplog.text
     check_exact(model, X)
+
+
+@pytest.mark.parametrize("noise", [0, 0.06])
+def test_the_best_centres_come_back_no_worse(monkeypatch, noise):
+    rows = MIDDLES[CLASSES] + noise * (X - MIDDLES[CLASSES])
+    best = means_of(rows, CLASSES, K)
+    monkeypatch.setattr(assignment, "_LARGE_TABLE", K * D)
+    assert fitted(rows, init=best)[0].inertia_ <= 1.00001 * np.square(rows - best[CLASSES]).sum()
 
 
 def test_a_checkpoint_of_the_first_version_goes_on_as_it_began(tmp_path):
@@ -280,12 +292,12 @@ def test_cosine_of_rows_that_point_alike_or_are_sparse(shape):
     assert more.inertia_ > 0.999 * model.inertia_
 
 
-@settings(max_examples=200)
+@settings(max_examples=600)
 @given(
     n=st.sampled_from([16384, 10**5, 6 * 10**5, 10**7, 10**10]),
-    d=st.sampled_from([64, 100, 384, 4096]),
-    k=st.sampled_from([256, 1000, 16384]),
-    working_set=st.sampled_from(["8MiB", "16MiB", "256MiB", "4GiB"]),
+    d=st.sampled_from([16, 64, 100, 384, 4096]),
+    k=st.sampled_from([256, 1024, 16384]),
+    working_set=st.sampled_from(["4MB", "8MiB", "16MiB", "256MiB", "4GiB"]),
 )
 def test_it_needs_no_more_memory_than_the_general_path(n, d, k, working_set):
     """Which these jobs took in version 0.2.0."""
