@@ -23,7 +23,7 @@ from dkmeans.kernels.shortlists.clusters import LISTED, NONE, Batch
 from dkmeans.kernels.simd.vectors import aligned
 
 _BATCH_BYTES = 16 << 20
-_BYTES_PER_VALUE = 32  # of the centres: a batch within that fits where the general path would
+_BYTES_PER_VALUE = 24  # of the centres: a batch within that fits where the general path would
 _HELD = 0.75  # of `working_set`; the rest is for the strays and the centres
 _FEWEST_BATCHES = 8
 _ROWS_PER_CLUSTER = 256, 1024  # the first even if they spill; the second if they do not

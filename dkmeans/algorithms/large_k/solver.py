@@ -57,7 +57,7 @@ class LargeK:
         k, row = self.n_clusters, batches.row_bytes(n_features)
         size = batches.training_rows(n_rows, n_features, k, self.working_set)
         held, in_hand = batches.memory(size, n_features, k, self.working_set)
-        strays = 3 * row * min(size // 12, k * STRAYS_PER_CLUSTER)
+        strays = 2 * row * min(size // 12, k * STRAYS_PER_CLUSTER)  # gathered, and in batches
         # Means, their halves and the halves' distances, in float32; codes and panels; a result.
         tables = k * (padded(n_features) * (16 + 8 + 8) + 200)
         driver = in_hand + strays + tables

@@ -24,8 +24,7 @@ _MOST_CLUSTERS = 4096
 def among_strays(training: Training, last: Outcome) -> Newcomers | None:
     """Cluster them, and see what each such cluster would gain."""
     places, errors = zip(*last.strays, strict=True)
-    columns = zip(*_rows(training, places), strict=True)
-    codes, facts, weights, own = (np.concatenate(column) for column in columns)
+    codes, facts, weights, own = map(np.concatenate, zip(*_rows(training, places), strict=True))
     count = min(len(weights) // _ROWS_PER_CLUSTER, len(last.losses) // 4, _MOST_CLUSTERS)
     rows, seed = Coded(codes, facts), stream(training.seed, "strays", training.rounds)
     if count < 2 or not (found := clustered(rows, weights, count, training.n_features, seed)):
