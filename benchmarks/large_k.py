@@ -2,6 +2,7 @@
 
 import json
 import tempfile
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -84,7 +85,7 @@ def _approximate(work: Path) -> None:
     table.row(name, took, took / seconds, f"{theirs:.4f}", at_least(took / seconds, 1))
 
 
-def _growth(work: Path) -> None:
+def _growth(work: Path, ks: list[int]) -> None:
     if not (path := work / "growth.npy").exists():
         with workloads.building(path) as draft:
             np.save(draft, Mixture(64, 4096, 1).rows(_GROWTH_ROWS))
@@ -93,7 +94,7 @@ def _growth(work: Path) -> None:
         "and --memory-limit 2GB.",
         *("k", "seconds", "peak MB", "error a row", "recall", "smallest"),
     )
-    for k in _GROWTH_KS:
+    for k in ks:
         done, summary, _ = _job(path, k, "--assignment", "approximate", "--memory-limit", "2GB")
         error, recall = f"{summary['sse'] / _GROWTH_ROWS:.3f}", f"{summary['recall']:.4f}"
         table.row(
@@ -101,14 +102,13 @@ def _growth(work: Path) -> None:
         )
 
 
-PARTS = {"limits": _limits, "approximate": _approximate, "growth": _growth}
-
-
 @click.command()
 @options.work
-@options.names("--parts", PARTS)
-def main(work: Path, parts: list[str]) -> None:
+@options.names("--parts", ["limits", "approximate", "growth"])
+@options.names("--clusters", _GROWTH_KS)
+def main(work: Path, parts: list[str], clusters: list[int]) -> None:
     """tokens under memory limits, approximate labels beside HNSW, and k up to 262,144."""
     machine.describe(peers.packages(["faiss"]))
+    runs = {"limits": _limits, "approximate": _approximate, "growth": partial(_growth, ks=clusters)}
     for part in parts:
-        PARTS[part](work)
+        runs[part](work)
