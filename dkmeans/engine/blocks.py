@@ -119,7 +119,10 @@ class Blocks(ABC):
         d = self.n_features
         # Small blocks take less memory to join, but on a cluster each costs a task in every round.
         row_bytes = (16 if self.runner.local else 6) * d
-        wanted = -(-about // rows_per_block(about, row_bytes, d * self.needs.operations, threads))
+        length = rows_per_block(
+            about, row_bytes, d * self.needs.operations, threads, local=self.runner.local
+        )
+        wanted = -(-about // length)
         groups = np.array_split(np.arange(len(keys)), min(len(keys), max(1, wanted)))
         joined = [merge_tree(stage.graph, [keys[i] for i in group], together) for group in groups]
         picked = stage.add("picked", operator.itemgetter(0), joined)
@@ -150,7 +153,9 @@ class HeldBlocks(Blocks):
     def of(cls, block: Block, operations: int) -> "HeldBlocks":
         """Valid rows of this process, numbered from 0 and worked on by its own threads."""
         runner, (n_rows, d) = Threads(), block.rows.shape
-        length = rows_per_block(n_rows, block.rows.strides[0], d * operations // 8, runner.count)
+        length = rows_per_block(
+            n_rows, block.rows.strides[0], d * operations // 8, runner.count, local=True
+        )
         spans, nodes = cut(block.rows, length), []
         for span in spans:
             part = slice(span.start, span.stop)

@@ -65,9 +65,7 @@ class Plan:
     n_cached: int  # the first so many blocks stay in memory
     keeps_memos: bool  # whether blocks that are read again still keep their memo
     bundle: int = 1  # blocks that are read again go to a task so many at a time
-    as_read: bool = (
-        False  # whether cached blocks stay as they were read, to be prepared at each use
-    )
+    as_read: bool = False  # whether cached blocks stay as read, and are prepared at each use
 
 
 def parse_size(value: int | float | str, name: str) -> int:
@@ -91,16 +89,19 @@ def resolve_limit(memory_limit: int | str) -> int:
 
 
 def rows_per_block(
-    n_rows: int, row_bytes: int, row_operations: int, threads: int, most_bytes: int = BLOCK_BYTES
+    n_rows: int,
+    row_bytes: int,
+    row_operations: int,
+    threads: int,
+    most_bytes: int = BLOCK_BYTES,
+    *,
+    local: bool,
 ) -> int:
     """A block length that keeps all threads busy with tasks worth their overhead."""
     worthwhile = int(n_rows * (row_operations + 200) / _TASK_OPERATIONS)
+    each = worthwhile // (threads * (_BALANCING if local else 1))  # a cluster may yet grow
     rounds = max(
-        min(
-            BLOCKS_PER_THREAD,
-            worthwhile // (threads * _BALANCING),
-            n_rows // (threads * _AMPLE_ROWS),
-        ),
+        min(BLOCKS_PER_THREAD, each, n_rows // (threads * _AMPLE_ROWS)),
         n_rows * row_bytes // (most_bytes * threads) + 1,
     )
     count = threads * rounds if worthwhile >= threads else ceil(n_rows * row_bytes / most_bytes)
@@ -210,7 +211,9 @@ class Budget:
         most = min(max(BLOCK_BYTES, 4 * self._needs.result), _LARGEST_BLOCK_BYTES)
         if not self._kept_row:  # views cost no memory, and a pass over long rows is soon done
             most = max(most, min(_VIEWED_ROWS * self.row_bytes, _LARGEST_BLOCK_BYTES))
-        rows = rows_per_block(n_rows, self.row_bytes, d * self._needs.operations, threads, most)
+        rows = rows_per_block(
+            n_rows, self.row_bytes, d * self._needs.operations, threads, most, local=self._local
+        )
         if not self._local:  # a larger block is slower to work on, but spares a busy scheduler
             easy = max(_EASY_TASKS, _TASKS_PER_THREAD[0] * threads)
             rows = max(rows, min(n_rows // easy, _LARGEST_BLOCK_BYTES // self.row_bytes))

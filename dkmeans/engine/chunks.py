@@ -87,11 +87,9 @@ class Chunks:
         node = self.graph.get(key)
         if isinstance(node, Alias):
             return self._is_held(node.target, local)
-        return (
-            local
-            if isinstance(node, DataNode | np.ndarray)
-            else node is None or isinstance(node, TaskRef)
-        )
+        if isinstance(node, DataNode | np.ndarray):
+            return local
+        return node is None or isinstance(node, TaskRef)  # a future
 
     @cached_property
     def stand_alone(self) -> bool:

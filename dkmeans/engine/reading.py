@@ -244,7 +244,7 @@ def _keep(
     memo: dict[Any, Any] | None,
     memo_bytes: int,
 ) -> _AsRead:
-    memo = {} if memo is None else memo
+    memo, rows = {} if memo is None else memo, np.ascontiguousarray(rows)  # a view may hold more
     return _AsRead(preparation, Block(rows, weights, span, None, tags, memo, memo_bytes))
 
 

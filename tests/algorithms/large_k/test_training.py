@@ -304,7 +304,9 @@ def test_it_needs_no_more_memory_than_the_general_path(n, d, k, working_set):
 
     def total(needs):
         rows = needs.held_rows * (4 * d + 16 + needs.memo_row)
-        return needs.held + rows + needs.driver + needs.memo_block + 3 * needs.result
+        # One result is being made, and more wait for their merge, even with the largest blocks.
+        results = 2 + min(3, -(-4 * n * d // budget._LARGEST_BLOCK_BYTES))
+        return needs.held + rows + needs.driver + needs.memo_block + results * needs.result
 
     model = KMeans(k, working_set=working_set)
     now = model._needs(n, d)
