@@ -58,13 +58,12 @@ class Scratch:
         runner = runner or current_runner()
         if runner.local:
             return
-        keys = [unique_name("scratch") for _ in range(sum(w.threads for w in runner.workers()))]
-        graph = {key: Task(key, Location.exists, self.location / "mark") for key in keys}
-        # Tasks may all go to one worker, but asking each in turn would hold it up over a network.
-        local = partial(os.path.exists, (self.location / "mark").path)
-        seen = (
-            runner.on_each(local).values() if self.location.is_local else runner.run(graph, keys)[0]
-        )
+        mark = self.location / "mark"
+        if mark.is_local:
+            seen = list(runner.on_each(partial(os.path.exists, mark.path)).values())
+        else:  # tasks may all go to one worker, but asking each would hold it up over a network
+            keys = [unique_name("scratch") for _ in range(sum(w.threads for w in runner.workers()))]
+            seen = runner.run({key: Task(key, Location.exists, mark) for key in keys}, keys)[0]
         if not all(seen):
             raise InputError(
                 f"The input must be staged, but the workers cannot see {self.location}. Name a "

@@ -94,12 +94,10 @@ class Training:
                 current = search(self, batch)
             if search:
                 renew = renewal(current, self.centers, self.clusters.masses, self.n_features)
-            proposals = moves.Proposals.empty(m := len(batch.weights))
-            work = partial(self._propose, batch, renew, (float(temperature), seed, done), proposals)
-            self.share(work, m, batch.codes.size * (8 if search else 1))
+            proposals = self._proposals(batch, renew, (float(temperature), seed, done))
             outcome.note(batch, proposals, len(self.batches))
             outcome.gained += self.move(batch, np.flatnonzero(proposals.wanted), proposals)
-            done += m
+            done += len(batch.weights)
             if self.watched:
                 emit(TasksDone(number + 1, self.batches.in_use or len(self.batches)))
         return outcome
@@ -116,9 +114,7 @@ class Training:
             renew = renew or renewal(
                 search(self, batch), self.centers, given.masses, self.n_features
             )
-            proposals = moves.Proposals.empty(m := len(batch.weights))
-            work = partial(self._propose, batch, renew, (0.0, 0, 0), proposals)
-            self.share(work, m, 8 * batch.codes.size)
+            proposals = self._proposals(batch, renew, (0.0, 0, 0))
             moves.move(batch, np.flatnonzero(proposals.wanted), proposals, found)
         found.means[found.sizes == 0] = given.means[found.sizes == 0]
         self.clusters = found.measured_like(given)
@@ -138,6 +134,14 @@ class Training:
         n_parts = max(1, min(self.threads.count, count, n_values // _TASK_VALUES))
         edges = [count * part // n_parts for part in range(n_parts + 1)]
         self.threads.together(work, [slice(*pair) for pair in pairwise(edges)])
+
+    def _proposals(
+        self, batch: Batch, renew: Callable[[Batch], None] | None, heat: tuple[float, int, int]
+    ) -> moves.Proposals:
+        out = moves.Proposals.empty(m := len(batch.weights))
+        work = partial(self._propose, batch, renew, heat, out)
+        self.share(work, m, batch.codes.size * (8 if renew else 1))
+        return out
 
     def _propose(
         self,
