@@ -19,6 +19,7 @@ from dkmeans.events import TasksDone, emit
 
 T = TypeVar("T")
 Merge = Callable[[Any, Any], Any]
+Picked = tuple[Block | list[Block], Any]  # rows, and the result that goes with them
 _SMALL = 1 << 18  # bytes of a result
 
 
@@ -125,7 +126,7 @@ class Blocks(ABC):
         wanted = -(-about // length)
         groups = np.array_split(np.arange(len(keys)), min(len(keys), max(1, wanted)))
         joined = [merge_tree(stage.graph, [keys[i] for i in group], together) for group in groups]
-        picked = stage.add("picked", operator.itemgetter(0), joined)
+        picked = stage.add("picked", _rows, joined)
         summaries = stage.add("summary", _summary, joined)
         root = merge_tree(stage.graph, summaries, lambda a, b: (a[0] + b[0], merge(a[1], b[1])))
         [(n_rows, summary)], held = self.run(stage, [root], picked, keys)
@@ -165,7 +166,8 @@ class HeldBlocks(Blocks):
 
     def stage(self, positions: Iterable[int] | None = None) -> Stage:
         positions = range(len(self._nodes)) if positions is None else positions
-        return Stage(blocks={i: self._nodes[i] for i in positions})
+        blocks = {i: self._nodes[i] for i in positions}
+        return Stage(blocks=blocks, reuses_memory=self.needs.reuses_memory)
 
     def at_hand(self) -> list[Block]:
         return [node.value for node in self._nodes] if self.runner.local else []
@@ -186,12 +188,21 @@ def _one_by_one(groups: Iterator[list[T]]) -> Iterator[T]:
             yield group.pop(0)
 
 
-def _together(merge: Merge, a: tuple[Block, T], b: tuple[Block, T]) -> tuple[Block, T]:
-    return join(a[0], b[0]), merge(a[1], b[1])
+def _parts(picked: Picked) -> list[Block]:
+    return [picked[0]] if isinstance(picked[0], Block) else picked[0]
 
 
-def _summary(result: tuple[Block, T]) -> tuple[int, T]:
-    return len(result[0]), result[1]
+def _together(merge: Merge, a: Picked, b: Picked) -> Picked:
+    """The rows stay in parts, to be copied once rather than at every level of the tree."""
+    return [*_parts(a), *_parts(b)], merge(a[1], b[1])
+
+
+def _rows(picked: Picked) -> Block:
+    return join(*_parts(picked))
+
+
+def _summary(picked: Picked) -> tuple[int, Any]:
+    return sum(map(len, _parts(picked))), picked[1]
 
 
 def pairwise(first: Any, second: Any) -> tuple[Any, ...]:
