@@ -47,15 +47,16 @@ $(VENV)/.has-%: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable '.[$*]'
 	touch $@
 
+# Only these two have anndata: on Python 3.11 it would hold all tests to pandas 2.
 $(VENV)/lowest/.has-test: pyproject.toml
 	$(PYTHON) -m venv $(@D)
 	$(PYTHON) .ci/lowest.py > $(@D)/constraints.txt
-	$(@D)/bin/pip install --quiet --constraint $(@D)/constraints.txt --editable '.[test]'
+	$(@D)/bin/pip install --quiet --constraint $(@D)/constraints.txt --editable '.[test]' anndata
 	touch $@
 
 $(VENV)/newest/.has-test: pyproject.toml
 	$(NEWEST) -m venv $(@D)
-	$(@D)/bin/pip install --quiet --editable '.[test]'
+	$(@D)/bin/pip install --quiet --editable '.[test]' anndata
 	touch $@
 
 $(CHECKERS)/.has-checkers: deploy/checks/requirements.txt

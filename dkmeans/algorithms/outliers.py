@@ -47,9 +47,11 @@ def verdicts(block: Block, found: Fence) -> np.ndarray:
     return np.where(_distances(block.rows, found.center, found.scale) <= found.radius, 1, -1)
 
 
-def blanked(block: Block, found: Fence) -> np.ndarray:
-    """The rows, with NaN for those outside."""
+def blanked(block: Block, found: Fence, aside: np.ndarray | None) -> np.ndarray:
+    """The rows, with NaN for those outside, and again in the features that were set `aside`."""
     rows = block.rows.copy()
+    if aside is not None:
+        rows[:, aside] = np.nan
     rows[verdicts(block, found) < 0] = np.nan
     return rows
 

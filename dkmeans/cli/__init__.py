@@ -65,7 +65,7 @@ def _explain(error: BaseException) -> tuple[int, str]:
         return FAILED, "Standard output was closed."
 
     from dkmeans.results.runs.lock import BusyError
-    from dkmeans.storage.locations import is_passing
+    from dkmeans.storage.failures import is_passing
 
     if isinstance(error, BusyError):
         return TRY_AGAIN, str(error)

@@ -1,5 +1,7 @@
 """Opening what a command names: data, values for each row, and earlier runs."""
 
+import logging
+import uuid
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -13,11 +15,15 @@ from dkmeans.readers.opening import nodata_marks, open_with
 from dkmeans.readers.options import Options
 from dkmeans.readers.schema import Schema
 from dkmeans.results.runs.folder import MODEL, Run
-from dkmeans.storage.locations import Location, check_apart, expand, fingerprint, redact
+from dkmeans.storage.failures import redact
+from dkmeans.storage.fingerprints import contents_of, digest_of, fingerprint
+from dkmeans.storage.listing import expand
+from dkmeans.storage.locations import Location, check_apart
 from dkmeans.storage.records import digest
 
+_log = logging.getLogger("dkmeans")
 _TEXT = ("delimiter", "decimal", "encoding", "header")
-_RESULT_SUFFIXES = (".zarr", ".parquet", ".csv", ".tsv", ".npy", ".nc")
+_RESULT_SUFFIXES = (".zarr", ".parquet", ".csv", ".tsv", ".npy", ".nc", ".tif", ".tiff")
 
 
 def locate(settings: Settings, name: str) -> Location:
@@ -80,7 +86,12 @@ def job_digest(settings: Settings, data: Dataset, *parameters: Any) -> str:
     chosen = {name: settings[name] for name in (*shaping, *_TEXT) if name in settings}
     for name in chosen.keys() & {"weights", "truth"}:
         chosen[name] = redact(chosen[name])  # a signed URL differs every time
-    return fingerprint(_row_files(settings), data.fingerprint(), chosen, parameters)
+    own = data.fingerprint()
+    whole = own and fingerprint(_row_files(settings), contents_of(own), chosen, parameters)
+    if whole:
+        return f"{contents_of(whole)}-{digest_of(own, whole)[:16]}"
+    _log.info("The storage cannot tell whether the input has changed, so the job always runs.")
+    return f"{digest_of(data.description, chosen, parameters)}+{uuid.uuid4().hex}"
 
 
 def load_model(location: Location) -> Any:

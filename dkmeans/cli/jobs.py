@@ -15,6 +15,7 @@ from dkmeans.cli.resources import check_resources, resources
 from dkmeans.engine.allocator import release_freed_memory
 from dkmeans.errors import InputError
 from dkmeans.events import StageStarted, emit
+from dkmeans.readers.dataset.base import Dataset
 from dkmeans.results.runs.folder import DIGEST, REPORT, Run, Summary, Writer
 from dkmeans.storage.atomic import remove
 
@@ -24,6 +25,7 @@ _log = logging.getLogger("dkmeans")
 def run_once(
     settings: Settings,
     run: Run,
+    data: Dataset,
     job: str,
     names: Collection[str],
     work: Callable[[Writer, int], Summary],
@@ -31,17 +33,22 @@ def run_once(
     """Have `work(writer, memory_limit)` stage `names`, unless this job's results are there."""
     began, overwrite = time.monotonic(), settings.get("overwrite", False)
     check_resources(settings)
+    job = run.known_as(job, data.description)
     if (summary := run.finished(job)) is None or not run.is_settled():
         run.check_free(job, names, overwrite=overwrite)  # so that a refusal leaves no trace
         with run.locked() as writer:
             if (summary := writer.finished(job)) is None:
                 writer.check_free(job, names, overwrite=overwrite)
                 writer.begin(job)
-                summary = _stage(settings, writer, work) | {
-                    "seconds": round(time.monotonic() - began, 3),
-                    "finished_at": datetime.now(UTC).isoformat(timespec="seconds"),
-                    "output": str(run.output),
-                }
+                summary = (
+                    _stage(settings, writer, work)
+                    | account(data)
+                    | {
+                        "seconds": round(time.monotonic() - began, 3),
+                        "finished_at": datetime.now(UTC).isoformat(timespec="seconds"),
+                        "output": str(run.output),
+                    }
+                )
                 return writer.publish(as_json(summary), writer.staged(names))
     _log.info("%s is up to date: this job has finished, and its input is unchanged.", run.output)
     return summary | {"output": str(run.output)}
@@ -63,6 +70,12 @@ def _drop_parsed_text(settings: Settings, writer: Writer) -> None:
     if (folder := parsed_text(settings, writer)) is not None:
         with suppress(OSError):  # it may be why the job was refused
             remove(folder)
+
+
+def account(data: Dataset) -> Summary:
+    """What was read, for the summary."""
+    taken, left_out = data.account()
+    return {"n_files": len(data.files) or None, "features": taken, "left_out": left_out}
 
 
 def stage_report(writer: Writer, digest: Callable[[Any], Any]) -> None:

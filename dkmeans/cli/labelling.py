@@ -1,5 +1,6 @@
 """Writing labels, and holding them against true classes."""
 
+from dataclasses import replace
 from typing import Any
 
 from dkmeans import metrics
@@ -12,27 +13,33 @@ from dkmeans.estimators.shared.describing import digest
 from dkmeans.events import StageStarted, emit
 from dkmeans.readers.dataset.base import Dataset
 from dkmeans.readers.per_row import open_vector
-from dkmeans.results.labels import labels_name, write_labels
+from dkmeans.results.labels import label_formats, write_labels
+from dkmeans.results.raster_labels import write_geotiff
 from dkmeans.results.runs.folder import Run
-from dkmeans.storage.locations import Location, fingerprint
+from dkmeans.storage.fingerprints import contents_of, digest_of
+from dkmeans.storage.locations import Location
 from dkmeans.storage.scratch import Scratch
 
 
 def label_file(settings: Settings, data: Dataset) -> str:
     """The name that this data's labels get. Refuses options that they cannot honour."""
-    name = labels_name(data)
-    for option in "keep", "label_format":
-        flag = "--" + option.replace("_", "-")
-        if option in settings and name.endswith(".zarr"):
-            raise InputError(
-                f"{flag} applies to tables only. The labels of {data.description} are written as "
-                "Zarr, on its own dimensions."
-            )
-        if option in settings and not settings.get("labels", True):
-            raise InputError(f"{flag} has no use with --no-labels. Leave one of them out.")
+    formats = label_formats(data)
+    if "keep" in settings and not data.is_table:
+        raise InputError(
+            f"--keep applies to tables only. The labels of {data.description} are written on its "
+            "own dimensions."
+        )
+    if (wanted := settings.get("label_format", formats[0])) not in formats:
+        raise InputError(
+            f"--label-format {wanted} does not suit {data.description}, whose labels are written "
+            f"as {' or '.join(formats)}."
+        )
+    if not settings.get("labels", True) and (idle := {"keep", "label_format"} & settings.keys()):
+        flag = "--" + min(idle).replace("_", "-")
+        raise InputError(f"{flag} has no use with --no-labels. Leave one of them out.")
     if "keep" in settings:
         data.require(settings["keep"])  # type: ignore[attr-defined]
-    return "labels.csv" if settings.get("label_format") == "csv" else name
+    return f"labels.{wanted}"
 
 
 def check_reach(settings: Settings, run: Run) -> None:
@@ -50,12 +57,18 @@ def check_reach(settings: Settings, run: Run) -> None:
         ) from None
 
 
-def write(settings: Settings, model: Any, data: Dataset, location: Location) -> None:
-    """Label every row. What an earlier try with this model wrote is kept."""
+def write(settings: Settings, model: Any, data: Dataset, location: Location) -> Location:
+    """Label every row, keeping what an earlier try wrote. Returns where to read them back."""
     emit(StageStarted("labels"))
-    keep = settings.get("keep", ())
-    key = fingerprint([], digest(model), data.fingerprint(), keep)
-    write_labels(data, model.predict(data), location, keep=keep, resume_key=key)
+    keep, known = settings.get("keep", ()), data.fingerprint()
+    key = digest_of(digest(model), known and contents_of(known), keep)
+    # Tasks cannot share a TIFF, so they write Zarr first.
+    raster = data.raster if location.name.endswith((".tif", ".tiff")) else None
+    stored = replace(location, url=f"{location.url}.zarr") if raster else location
+    write_labels(data, model.predict(data), stored, keep=keep, resume_key=key)
+    if raster:
+        write_geotiff(stored, raster, len(model.cluster_centers_), location)
+    return stored
 
 
 def truth_of(settings: Settings, data: Dataset) -> Source | None:
@@ -67,7 +80,7 @@ def compare(settings: Settings, data: Dataset, truth: Source, labels: Any) -> An
     """The contingency table of classes and `labels`, which are lazy or a written file."""
     emit(StageStarted("accuracy"))
     table = metrics.contingency(truth, open_vector(labels, "labels"))
-    if hasattr(data, "class_names") and (names := data.class_names(settings["truth"])):
+    if names := data.class_names(settings["truth"]):
         table = table.assign_coords(truth=[names[int(code)] for code in table.truth.values])
     return table
 

@@ -68,7 +68,7 @@ class Logs(logging.Handler):
 
     def _cleaned(self, text: str) -> str:
         if "://" in text:
-            from dkmeans.storage.locations import redact
+            from dkmeans.storage.failures import redact
 
             text = redact(text)
         for secret in sorted(self._secrets, key=len, reverse=True):

@@ -13,7 +13,8 @@ from dkmeans.cli.inputs import is_inside, load_model, locate
 from dkmeans.cli.options import MODEL, STEPS, Settings
 from dkmeans.errors import InputError
 from dkmeans.estimators.shared.describing import METHODS, identity
-from dkmeans.storage.locations import reading, retrying
+from dkmeans.storage.failures import retrying
+from dkmeans.storage.locations import reading
 
 _RENAMED = {"seed": "random_state", "n_clusters": "n_components"}  # where a class has no such name
 

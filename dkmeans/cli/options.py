@@ -10,7 +10,7 @@ from typing import Any
 import click
 from click import BOOL, FLOAT, INT, STRING, Choice, IntRange
 
-from dkmeans.cli.values import Ks, Names, Table
+from dkmeans.cli.values import FeatureWeights, Ks, Names, Table
 
 Settings = dict[str, Any]  # the options that were given, by name
 
@@ -77,6 +77,8 @@ MODEL = _group(
         "over the centres, and report its recall."),
     ("metric", STRING, "NAME", "euclidean (default) or cosine; for kmedoids also manhattan."),
     ("standardize", BOOL, None, "Scale features to unit variance. Centres keep their units."),
+    ("feature_weights", FeatureWeights(), "HOW", "A weight on each feature's squared difference: "
+        "1,2,1 or a=2,b=0.5 or cos(lat)."),
     ("missing", Choice(["error", "skip"]), None, "Refuse rows with a missing value, or label them -1."),
     ("working_set", STRING, "SIZE", "The most that auto holds as its sample, band or training rows."),
     ("batch_size", INT, "N", "Rows in a batch of minibatch."),
@@ -97,7 +99,7 @@ INPUT = _group(
     ("columns", Names(), "A,B", "The columns or variables to cluster; by default all numeric."),
     ("feature_dims", Names(may_be_empty=True), "A,B", "The dimensions of a cube that hold features, or ''."),
     ("nodata", Names(), "X,Y", "Values that mean missing, besides those the file declares."),
-    ("strict_chunks", BOOL, None, "Refuse a Zarr store with absent chunks, rather than warn."),
+    ("strict_chunks", BOOL, None, "Refuse Zarr or HDF5 data with absent chunks, rather than warn."),
     ("delimiter", STRING, "CHAR", "Of a text table, if it is not detected: a character or tab."),
     ("decimal", STRING, "CHAR", "Of a text table: . or ,"),
     ("encoding", STRING, "NAME", "Of a text table, such as cp1252."),
@@ -115,7 +117,7 @@ OUTPUT = _group(
     ("output", _PATH, "PATH", "The folder or URL for the results.", "-o", True),
     ("overwrite", BOOL, None, "Replace an earlier run's results once the new ones are complete."),
     ("labels", BOOL, None, "Write each row's cluster (default), or save that read."),
-    ("label_format", Choice(["parquet", "csv"]), None, "For the labels of a table."),
+    ("label_format", Choice(["parquet", "csv", "zarr", "tif"]), None, "parquet or csv for a table, tif or zarr for a GeoTIFF."),
     ("keep", Names(), "A,B", "Table columns to write beside the labels. They are no features."),
     ("checkpoint", _PATH, "PATH", "Where to save progress, by default inside the output; or none."),
 )

@@ -42,7 +42,7 @@ class _Command(click.Command):
         logs.conceal(settings.get("storage_options", {}))
         with showing_progress(as_json=logs.as_json, verbose=settings.get("verbose", False)):
             module = import_for_good(f"dkmeans.cli.commands.{str(self.name).replace('-', '_')}")
-            from dkmeans.storage.locations import fingerprinting_once
+            from dkmeans.storage.fingerprints import fingerprinting_once
 
             with fingerprinting_once():
                 summary = module.execute(settings)

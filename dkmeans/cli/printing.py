@@ -39,11 +39,16 @@ def print_summary(summary: dict[str, Any], *, as_json: bool) -> None:
 
 
 def _facts(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    if (summary.get("n_files") or 0) > 1:
+        yield "Files", f"{summary['n_files']:,}"
     if "n_rows" in summary:
         skipped = summary.get("n_skipped")
         yield "Rows", f"{summary['n_rows']:,}" + (f" ({skipped:,} skipped)" if skipped else "")
     if "n_features" in summary:
-        yield "Features", f"{summary['n_features']:,}"
+        taken = f": {_some(summary['features'])}" if summary.get("features") else ""
+        yield "Features", f"{summary['n_features']:,}{taken}"
+    if left := summary.get("left_out"):
+        yield "Left out", _some([f"{name} ({reason})" for name, reason in left.items()])
     if sizes := summary.get("cluster_sizes"):
         yield "Clusters", f"{len(sizes):,}, of {min(sizes):,} to {max(sizes):,} rows"
     if summary.get("sse") is None and summary.get("objective") is not None:
@@ -69,6 +74,11 @@ def _facts(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
         )
     if "output" in summary:
         yield "Output", summary["output"]
+
+
+def _some(names: list[str]) -> str:
+    shown = ", ".join(" ".join(name.split()) for name in names[:8])
+    return shown + (f" and {len(names) - 8:,} more" if names[8:] else "")
 
 
 def _sweep(summary: dict[str, Any]) -> Iterator[str]:

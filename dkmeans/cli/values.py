@@ -49,6 +49,26 @@ def _range(first: int, last: int | None = None, step: int = 1) -> range:
     return range(first, (first if last is None else last) + 1, max(step, 0))
 
 
+class FeatureWeights(click.ParamType):
+    """`1,2,1`, `a=2,b=0.5` or `cos(lat)`; in a config file also a list or a table."""
+
+    name, takes_list = "json", True
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+        if isinstance(value, str) and value.strip().startswith("cos("):
+            return value.strip()
+        try:
+            if isinstance(value, str) and value.startswith("{"):
+                return {name: float(weight) for name, weight in json.loads(value).items()}
+            items = value if isinstance(value, list) else next(csv.reader([value]))
+            if not any("=" in item for item in items):
+                return [float(item) for item in items]
+            pairs = (item.rpartition("=") for item in items)
+            return {name.strip(): float(weight) for name, _, weight in pairs}
+        except (ValueError, TypeError, csv.Error):
+            self.fail(f"{value!r} is not such as 1,2,1 or a=2,b=0.5 or cos(lat).", param, ctx)
+
+
 class Table(click.ParamType):
     """A JSON object. It may hold credentials, so no message repeats it."""
 

@@ -120,6 +120,11 @@ def _one_by_one(tasks: _Unseen, *values: Any) -> Iterator[Any]:
 
 def as_declared(chunk: Any, index: tuple[int, ...], shape: tuple[int, ...], dtype: np.dtype) -> Any:
     """The chunk, or an InputError. Kernels trust shapes, and budgets trust types."""
+    if hasattr(chunk, "nnz"):
+        raise InputError(
+            f"Chunk {index} of a Dask array is sparse, but the array declares dense ones. Convert "
+            "them with map_blocks(lambda chunk: chunk.toarray())."
+        )
     chunk = chunk if isinstance(chunk, np.ndarray) else np.asarray(chunk)
     if chunk.shape != shape:
         raise InputError(

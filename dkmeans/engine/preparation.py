@@ -1,6 +1,6 @@
 """From rows as they were read to a valid block in the coordinates that are clustered."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -27,6 +27,13 @@ class Preparation:
     shift: np.ndarray | None = None  # given together with `scale`
     scale: np.ndarray | None = None
     unit_length: bool = False
+    # (d,) bool: features that take no part. They are 0 in blocks, and NaN in the original units.
+    aside: np.ndarray | None = field(default=None, metadata={"stored_if_given": True})
+
+    @property
+    def n_aside(self) -> int:
+        """How many features take no part."""
+        return 0 if self.aside is None else int(self.aside.sum())
 
     @property
     def transforms(self) -> bool:
@@ -36,7 +43,7 @@ class Preparation:
     @property
     def only_checks(self) -> bool:
         """Whether valid blocks hold all rows, as they were read."""
-        return not (self.transforms or self.skip_missing)
+        return not (self.transforms or self.skip_missing or self.aside is not None)
 
     def load(
         self, span: range, rows: np.ndarray, weights: np.ndarray | None, tags: np.ndarray | None
@@ -45,6 +52,8 @@ class Preparation:
         may_be_missing = rows.dtype.kind not in "biu"
         rows = widened(rows) if rows.dtype == np.float16 else rows
         rows = np.ascontiguousarray(rows, working_dtype(rows.dtype))
+        if self.aside is not None:
+            rows = np.where(self.aside, rows.dtype.type(0), rows)
         if weights is not None:
             weights = np.ascontiguousarray(weights, np.float64)
         block = Block(rows, weights, span, tags=tags)
@@ -80,11 +89,14 @@ class Preparation:
         if self.scale is not None:
             points -= self.shift
             points /= self.scale
+        if self.aside is not None:
+            points[..., self.aside] = 0
         return normalized(points) if self.unit_length else points
 
     def backward(self, points: np.ndarray) -> np.ndarray:
         """Points in the original units."""
-        return points if self.scale is None else points * self.scale + self.shift
+        points = points if self.scale is None else points * self.scale + self.shift
+        return points if self.aside is None else np.where(self.aside, np.nan, points)
 
     def _without_missing(self, block: Block) -> Block:
         if self.skip_missing:

@@ -12,12 +12,12 @@ from dask.sizeof import sizeof
 from dask.task_spec import DataNode, Task, TaskRef
 
 from dkmeans.engine.block import Block
-from dkmeans.engine.blocks import Blocks
+from dkmeans.engine.blocks import Blocks, Merge
 from dkmeans.engine.budget import BLOCK_BYTES, Budget, Needs
 from dkmeans.engine.chunks import in_turn
 from dkmeans.engine.graphs import unique_name
 from dkmeans.engine.pieces import Pieces
-from dkmeans.engine.preparation import Preparation
+from dkmeans.engine.preparation import Preparation, Unchecked
 from dkmeans.engine.runner import Threads, Turnstile, current_runner
 from dkmeans.engine.source import RowReader, Source
 from dkmeans.engine.stage import Stage
@@ -58,6 +58,15 @@ class SourceBlocks(Blocks):
         # Row by row, a source that is computed from another may take more than the algorithm says.
         self.needs = replace(needs, scratch_row=max(needs.scratch_row, self.needs.scratch_row))
         self.prepared(self._preparation)
+
+    def fold_unchecked(self, step: Callable[[Block], Any], merge: Merge) -> Any:
+        """A fold over the rows as they were read, with their missing values."""
+        preparation = self._preparation
+        self.prepared(Unchecked(skip_missing=True))
+        try:
+            return self.fold(step, merge=merge)
+        finally:
+            self.prepared(preparation)
 
     @property
     def rereads(self) -> bool:

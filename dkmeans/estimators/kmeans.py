@@ -66,8 +66,12 @@ class KMeans(Clusterer):
         Under "cosine", rows and centres are scaled to unit length (spherical k-means).
     standardize : bool, default False
         Scale features to unit variance. Centres are reported in the original units.
+    feature_weights : array, mapping by name, DataArray or "cos(lat)", optional
+        A weight on each feature's squared difference, after any standardising. Centres keep their
+        units. A feature of weight 0 is ignored, and is NaN in the centres.
     missing : {"error", "skip"}, default "error"
-        Under "skip", rows with NaN or infinity get label -1.
+        Under "skip", rows with NaN or infinity get label -1. Features that are missing in every
+        row are set aside, and are NaN in the centres.
     memory_limit : int or str, default "auto"
         What dkmeans may add to this process, in bytes or as "2GB"; "auto" is half of what is free.
         On a cluster the workers' own limits apply. It never changes the result.
@@ -125,6 +129,7 @@ class KMeans(Clusterer):
         assignment: Literal["exact", "approximate"] = "exact",
         metric: Literal["euclidean", "cosine"] = "euclidean",
         standardize: bool = False,
+        feature_weights: Any = None,
         missing: Literal["error", "skip"] = "error",
         memory_limit: int | str = "auto",
         working_set: int | str = "256MiB",
@@ -144,6 +149,7 @@ class KMeans(Clusterer):
         self.assignment = assignment
         self.metric = metric
         self.standardize = standardize
+        self.feature_weights = feature_weights
         self.missing = missing
         self.memory_limit = memory_limit
         self.working_set = working_set

@@ -109,7 +109,8 @@ class KMedoids(RobustClusterer):
         fitted = self._fitted
         if fitted.preparation.transforms:  # scaling cannot be undone exactly, so read them again
             blocks.release()
-            originals = _rows_at(data, fitted.result.ids, resolve_limit(self.memory_limit))
+            plain = Preparation(skip_missing=True, aside=fitted.preparation.aside)
+            originals = _rows_at(data, fitted.result.ids, plain, resolve_limit(self.memory_limit))
             self._adopt(replace(fitted, result=replace(fitted.result, originals=originals)))
 
     def _reported_centers(self, fitted: Fitted) -> np.ndarray:
@@ -120,14 +121,14 @@ class KMedoids(RobustClusterer):
         self.medoid_indices_ = np.array(fitted.result.ids)
 
 
-def _rows_at(data: Dataset, ids: np.ndarray, memory_limit: int) -> np.ndarray:
+def _rows_at(data: Dataset, ids: np.ndarray, plain: Preparation, memory_limit: int) -> np.ndarray:
     """Rows by their numbers, reading only the blocks that hold them."""
-    plain, needs = Preparation(skip_missing=True), Needs(passes_again=False)
+    needs = Needs(passes_again=False)
     with blocks_of(data, preparation=plain, needs=needs, memory_limit=memory_limit) as blocks:
         starts = [span.start for span in blocks.spans]
         holders = sorted({bisect_right(starts, row) - 1 for row in ids})
         found = blocks.fold(_pick, ids, merge=join, only=holders)
-    return found.rows[np.searchsorted(found.ids, ids)].astype(np.float64)
+    return plain.backward(found.rows[np.searchsorted(found.ids, ids)].astype(np.float64))
 
 
 def _pick(block: Block, ids: np.ndarray) -> Block:

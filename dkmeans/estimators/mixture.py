@@ -60,6 +60,7 @@ class GaussianMixture(SampleStarted):
         As for `KMeans`. A row's label is its most probable component.
     """
 
+    _sets_aside = False  # a feature without variance would count in the likelihood
     __module__ = "dkmeans"  # as pickles name it
     _result_type = em.MixtureFit
 

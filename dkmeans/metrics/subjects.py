@@ -88,7 +88,7 @@ class Subject:
             if not clusters.n_rows:
                 raise InputError("No row is left to score: all are skipped or have no weight.")
             candidate = judging.Candidate(self.labelling, clusters, self.centers)
-            return judging.judge(blocks, [candidate], size, seed, self.preparation.unit_length)
+            return judging.judge(blocks, [candidate], size, seed, self.preparation)
 
 
 def subject_of(

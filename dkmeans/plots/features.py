@@ -66,12 +66,16 @@ class Profile:
             return cls(schema, centers, sizes, mean, np.sqrt(variance))
         mean = survey.mean
         if source is model and fitted.preparation.unit_length and fitted.preparation.scale is None:
-            centers, mean = normalized(centers.copy()), normalized(mean[None].copy())[0]
+            centers, mean = (
+                normalized(np.nan_to_num(centers)) + 0 * centers,
+                normalized(mean[None].copy())[0],
+            )
         return cls(schema, centers, sizes, mean, np.sqrt(survey.variance))
 
     def contrasts(self, clusters: Any = slice(None)) -> np.ndarray:
         """By how many standard deviations these centres differ from the mean."""
-        return (self.centers[clusters] - self.mean) / np.where(self.deviation, self.deviation, 1)
+        steps = (self.centers[clusters] - self.mean) / np.where(self.deviation, self.deviation, 1)
+        return np.nan_to_num(steps)  # features that were set aside
 
     def image_shape(self) -> tuple[int, int] | None:
         """Rows and columns, if a centre is a picture: by its dimensions, or by looking like one."""

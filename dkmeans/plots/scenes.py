@@ -105,7 +105,8 @@ class View:
             )
             return Scene(plane.place(self._rows), labels, plane.place(centers), (x, y), None)
         points, places = (
-            np.array(self._preparation.backward(p), float) for p in (self._rows, centers)
+            np.nan_to_num(self._preparation.backward(p)).astype(float)
+            for p in (self._rows, centers)
         )
         x, y = (titled(*name_and_units(self._schema, i)) if i < d else "" for i in range(2))
         if d == 1:

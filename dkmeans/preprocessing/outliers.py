@@ -95,7 +95,7 @@ class OutlierFilter(OneToOneFeatureMixin, Step):
         self.radius_ = found.radius
 
     def _transforming(self) -> tuple[Any, ...]:
-        return outliers.blanked, self._fitted.result
+        return outliers.blanked, self._fitted.result, self._fitted.preparation.aside
 
     def _schema_out(self) -> Schema:
         return self._fitted.schema

@@ -1,29 +1,26 @@
 """Find the reader of an object or of paths, going by a file's content where that tells."""
 
 import os
+from dataclasses import replace
 from typing import Any
 
 from fsspec import FSMap
 
 from dkmeans.errors import InputError
-from dkmeans.readers.formats import READERS
+from dkmeans.readers.formats import READERS, refusals
 from dkmeans.readers.formats.reader import Contents, Files, Reader
+from dkmeans.readers.formats.sequences import is_list_of_parts, one_after_another
 from dkmeans.readers.formats.tabular import TEXT
 from dkmeans.readers.options import Options
-from dkmeans.storage import locations
-from dkmeans.storage.locations import Location, files_under, natural_order, reading, retrying
+from dkmeans.storage.copies import on_disk
+from dkmeans.storage.failures import retrying
+from dkmeans.storage.listing import Formats, Listing, Part, list_inputs
+from dkmeans.storage.locations import Location, is_path, reading
 
 _SUFFIXES = {suffix: reader for reader in READERS for suffix in reader.suffixes}
 _MARKERS = {marker: reader for reader in READERS for marker in reader.markers}
 _COMPRESSED = ("gz", "bz2", "xz", "zst", "lz4", "zip")
-_REFUSED = {
-    ("xlsx", "xlsm", "xlsb", "xls", "ods", "numbers"): "a spreadsheet. Save the sheet as CSV",
-    ("npz",): "a NumPy archive or a sparse matrix. Save one dense array with numpy.save",
-    ("mtx", "svm", "libsvm", "svmlight"): "a sparse matrix. Save dense rows as .npy or Parquet",
-    ("pkl", "pickle", "joblib", "pt"): "a pickle, which is not safe to load. Save it as .npy",
-    ("tif", "tiff", "grib", "grib2", "grb"): "a raster. Open it with xarray, and pass that",
-    ("json", "jsonl", "feather", "arrow", "orc"): "not read directly. Save it as Parquet or CSV",
-}
+_HEAD_BYTES = 520
 
 
 def read(source: Any, options: Options) -> Contents:
@@ -31,53 +28,43 @@ def read(source: Any, options: Options) -> Contents:
     if isinstance(source, FSMap):
         source = Location.of(source.fs.unstrip_protocol(source.root), source.fs.storage_options)
     paths = source if isinstance(source, list | tuple) and source else [source]
-    if not all(map(locations.is_path, paths)):
-        return next(reader for reader in READERS if reader.takes(source)).open(source, options)
-    found = locations.expand(paths, options.storage_options)
-    readers, parts = zip(*(part for location in found for part in _parts(location)), strict=True)
-    for reader, part in zip(readers, parts, strict=True):
+    if all(map(is_path, paths)):
+        formats = Formats(_MARKERS, lambda file: _suffix(file) in _SUFFIXES, _check_entry)
+        return retrying(_open, list_inputs(paths, options.storage_options, formats), options)
+    if is_list_of_parts(source, options):
+        return one_after_another(source, options, read)
+    if reader := next((reader for reader in READERS if reader.takes(source)), None):
+        return reader.open(source, options)
+    raise refusals.of_object(source)
+
+
+def _open(listing: Listing, options: Options) -> Contents:
+    found = [(reader, part.location) for part in listing.parts if (reader := _reader_of(part))]
+    if not found:
+        raise InputError(f"{listing.description} holds no data files, only empty ones.")
+    readers, parts = zip(*found, strict=True)
+    for reader, part in found:
         if reader is not readers[0]:
             raise InputError(
                 f"{parts[0]} is {readers[0].name} data, but {part} is {reader.name} data. Name "
                 "files of one format, for example with a pattern such as '*.parquet'."
             )
-    description = f"{found[0]} and {len(found) - 1:,} more" if found[1:] else str(found[0])
-    files = set(parts)
-    folders = tuple(location for location in found if location not in files)
-    return readers[0].open(Files(parts, description, folders), options)
+    if parts[0].archive and readers[0] is not TEXT and not readers[0].markers:
+        parts = on_disk(parts, options.scratch)  # a packed member can only be read from its start
+    named = all(part.named for part in listing.parts)
+    contents = readers[0].open(Files(parts, listing.description, listing.folders, named), options)
+    # The chunks of a store on a web server cannot be listed, so nothing vouches for them.
+    return replace(contents, files=()) if parts[0].is_web and readers[0].markers else contents
 
 
-def _parts(location: Location) -> list[tuple[Reader, Location]]:
-    with reading(location):
-        is_file = retrying(location.fs.isfile, location.path)
-    if location.is_local and not is_file and not os.path.isdir(location.url):
-        raise InputError(
-            f"{location} is a pipe or a device, which cannot be read twice. Save it first."
-        )
-    if location.name.endswith(".zarr") or not is_file:
-        if marker := next((name for name in _MARKERS if (location / name).exists()), None):
-            return [(_MARKERS[marker], location)]
-        if location.name.endswith(".zarr"):
-            raise InputError(f"{location} has no Zarr metadata: it is incomplete, or no store.")
-    return [(_reader_of(location), location)] if is_file else _in_folder(location)
-
-
-def _in_folder(folder: Location) -> list[tuple[Reader, Location]]:
-    root, visible = folder.path, []
-    for path, info in files_under(folder).items():
-        inner = path.removeprefix(root).strip("/").split("/")
-        if inner[-1] in _MARKERS:
-            kind = _MARKERS[inner[-1]].name.title()
-            raise InputError(f"{folder} holds {kind} stores, such as {inner[0]}. Name one of them.")
-        # Writers keep their notes in files such as _SUCCESS and .crc.
-        if info["size"] and not any(p[0] == "." or (p[0] == "_" and "=" not in p) for p in inner):
-            visible.append(folder.at(path))
-    visible.sort(key=lambda file: natural_order(file.url))
-    if named := [(_SUFFIXES[_suffix(f)], f) for f in visible if _suffix(f) in _SUFFIXES]:
-        return named
-    if not visible:
-        raise InputError(f"{folder} holds no data files. Name a file, or a folder that has some.")
-    return [(_reader_of(file), file) for file in visible]
+def _check_entry(folder: Location, inner: str) -> None:
+    """Refuse a folder in which the files are not simply the data."""
+    names = inner.split("/")
+    if marker := next((name for name in names if name in _MARKERS), None):
+        store = folder / "/".join(names[: names.index(marker)])
+        kind = _MARKERS[marker].name.title()
+        raise InputError(f"{folder} holds {kind} stores, such as {store}. Name one of them.")
+    refusals.check_table_format(folder, inner)
 
 
 def _suffix(location: Location) -> str:
@@ -85,19 +72,35 @@ def _suffix(location: Location) -> str:
     return before if last in _COMPRESSED else last
 
 
-def _reader_of(file: Location) -> Reader:
-    suffix = _suffix(file)
-    for suffixes, what in _REFUSED.items():
-        if suffix in suffixes:
-            raise InputError(f"{file} is {what}.")
+def _reader_of(part: Part) -> Reader | None:
+    """None for an empty part of a text table, which writers leave for an empty partition."""
+    if part.marker:
+        return _MARKERS[part.marker]
+    file, own = part.location, _SUFFIXES.get(suffix := _suffix(part.location), TEXT)
+    if file.is_local and not os.path.exists(file.url) and os.path.islink(file.url):
+        raise InputError(f"{file} is a link that leads nowhere. Restore its target, or remove it.")
     with reading(file):
-        head = retrying(file.fs.cat_file, file.path, start=0, end=520)
+        head = retrying(_head, file)
+    if not head and own is TEXT and not part.named:
+        return None
     if not head:
         raise InputError(f"{file} is empty.")
-    if head.startswith(b"\xd0\xcf\x11\xe0") or b"[Content_Types].xml" in head:
-        raise InputError(f"{file} is a spreadsheet. Save the sheet as CSV.")
-    own = _SUFFIXES.get(suffix, TEXT)
-    for reader in READERS:
-        if reader.recognises(head, reader is own):
-            return reader
-    raise InputError(f"{file} is named like {own.name} data, but is damaged, compressed or other.")
+    reader = next((r for r in READERS if r.recognises(head, r is own)), None)
+    if reader is None or reader is TEXT:
+        refusals.check_file(file, suffix, head)
+    if reader is None:
+        packed = file.name.lower().endswith(_COMPRESSED)
+        raise InputError(
+            f"{file} is compressed as a whole, so it cannot be read in pieces. Unpack it first."
+            if packed
+            else f"{file} is named like {own.name} data, but does not begin as such a file does. "
+            "Check that it is whole, or give it the suffix of its format."
+        )
+    return reader
+
+
+def _head(file: Location) -> bytes:
+    if not file.archive:
+        return file.fs.cat_file(file.path, start=0, end=_HEAD_BYTES)
+    with file.open() as stream:
+        return stream.read(_HEAD_BYTES)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -34,7 +35,8 @@ def open_data(
     Parameters
     ----------
     source : array, dataframe, xarray object, path, URL, glob, or a list of paths
-        Files may be Zarr, .npy, netCDF, HDF5, Parquet, CSV or TSV.
+        Or an Arrow stream, an AnnData object, or a list of arrays. Files may be Zarr, .npy, vector
+        files, netCDF, HDF5, GeoTIFF, Parquet, Delta, Arrow or text.
     columns : list of str, optional
         The table columns or dataset variables to cluster, or column numbers of a plain array.
     feature_dims : list of str, optional
@@ -48,7 +50,7 @@ def open_data(
         Where to stage input that is slow to read repeatedly; by default the temporary folder.
         The workers of a cluster must see it too.
     strict_chunks : bool, default False
-        Refuse a Zarr store with absent chunks, rather than warn.
+        Refuse a Zarr store or HDF5 dataset with absent chunks, rather than warn.
     delimiter, decimal, encoding : str, optional
         How a text table is spelled, where that cannot be detected.
     header : int or "none", optional
@@ -106,13 +108,30 @@ def _dataset(found: Contents, options: Options) -> Dataset:
     if found.kind == "array":
         options.refuse("an array", "text")
         named = found.dims or (options.schema and "variables" in options.schema.details)
-        if options.feature_dims is None and (len(values.shape) == 2 or not named):
+        is_table = len(values.shape) == 2 and not (found.dims and _is_map(found.dims, options))
+        if options.feature_dims is None and is_table:
             return ArrayDataset(values, found.description, options, found.files, found.in_memory)
-    from dkmeans.readers.cubes.variables import unnamed
+        placed = found.in_group() if found.in_group else None
+        if options.feature_dims is None and not (named or (placed and placed.features)):
+            return ArrayDataset(values, found.description, options, found.files, found.in_memory)
+    from dkmeans.readers.cubes.variables import UNNAMED, bare
     from dkmeans.readers.dataset.cube import CubeDataset
 
-    variables = unnamed(values, found.dims, found.in_memory) if found.kind == "array" else values
-    return CubeDataset(variables, found.description, options, found.files)
+    if found.kind == "array":
+        variable = replace(bare(values, found.dims), in_memory=found.in_memory)
+        if placed:
+            variable = replace(variable, template=placed.template, features=placed.features)
+        values = {UNNAMED: variable}
+    return CubeDataset(values, found.description, options, found.files)
+
+
+def _is_map(dims: tuple[str, ...], options: Options) -> bool:
+    """Whether two dimensions are not simply rows and features, to a group or to the model."""
+    from dkmeans.readers.cubes.choice import MAP_AXES
+
+    if options.schema:
+        return set(dims) >= set(options.schema.details.get("feature_dims", [None]))
+    return bool(MAP_AXES.fullmatch(dims[1])) and options.columns is None
 
 
 def _names(option: str, given: Any) -> tuple[Any, ...] | None:

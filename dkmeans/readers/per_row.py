@@ -53,9 +53,13 @@ def stored_per_row(source: Any, role: str, storage_options: dict[str, Any] | Non
         return only_column(found.values, found.files, role, options)
     check_seen(found.files)
     if found.kind == "cube":
+        from dkmeans.readers.cubes.rasters import only_band
         from dkmeans.readers.cubes.variables import only_variable
 
-        return only_variable(found.values, role, found.description)
+        variable = only_variable(found.values, role, found.description)
+        if variable.raster and variable.template.sizes["band"] == 1:
+            return only_band(variable)
+        return variable
     shape = found.values.shape
     return Flattened(shape, (Layer(found.values, tuple(range(len(shape)))),), vector=True)
 

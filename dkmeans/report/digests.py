@@ -154,6 +154,9 @@ def _treatments(model: Any) -> tuple[str, ...]:
     fitted, survey = model._fitted, model._survey
     words = ["rows were weighted"] if survey.weight != survey.n_rows else []
     words += ["features were scaled to unit variance"] if model.standardize else []
+    words += ["features were weighted"] if model.feature_weights is not None else []
+    if aside := fitted.preparation.n_aside:
+        words.append(f"{aside:,} features were set aside")
     for step in fitted.steps:
         if step._projects:
             words.append(

@@ -45,7 +45,7 @@ def cluster_rows(profile: Profile) -> list[Row]:
     shape, cube = profile.image_shape(), variables(profile.schema)
     series = len(cube) == 1 and len(cube[0].dims) == 1 and profile.schema.n_features > 8
     pictured = profile.centers[order[:_MOST_PICTURED]]
-    span, rows = (float(pictured.min()), float(pictured.max())), []
+    span, rows = (float(np.nanmin(pictured)), float(np.nanmax(pictured))), []
     for rank, (label, color) in enumerate(zip(order.tolist(), colors(order), strict=True)):
         size, center = int(profile.sizes[label]), profile.centers[label]
         drawn = rank < len(pictured)
@@ -68,8 +68,11 @@ def _traits(profile: Profile, label: int, image: tuple[int, int] | None) -> list
     center, contrasts = profile.centers[label], profile.contrasts(label)
 
     def trait(name: str, units: str, columns: slice) -> Trait:
-        spread = float(profile.deviation[columns].mean())
-        value, overall = float(center[columns].mean()), float(profile.mean[columns].mean())
+        known = ~np.isnan(center[columns])
+        spread, value, overall = (
+            float(values[columns][known].mean())
+            for values in (profile.deviation, center, profile.mean)
+        )
         text = f"{number(value, spread)} {units}".strip()
         return Trait(name, value > overall, text, number(overall, spread))
 
@@ -97,6 +100,7 @@ def _within(name: str, variable: str | None) -> str:
 
 
 def _spark(values: np.ndarray, span: tuple[float, float]) -> str:
+    values = values[~np.isnan(values)]
     parts = np.array_split(values, min(len(values), _SPARK_POINTS))
     heights = 29 - 28 * (np.array([p.mean() for p in parts]) - span[0]) / (span[1] - span[0] or 1)
     places = np.linspace(0, 100, len(parts))

@@ -15,7 +15,8 @@ from dkmeans.engine.runner import Threads, current_runner
 from dkmeans.engine.source import Source
 from dkmeans.events import TasksDone, emit
 from dkmeans.readers.tables.staging import threads_within
-from dkmeans.storage.locations import Location, retrying
+from dkmeans.storage.failures import retrying
+from dkmeans.storage.locations import Location
 
 _PART_VERSION = 1
 _STORED = np.dtype("<i4")

@@ -22,8 +22,11 @@ from dkmeans.readers.arrays.grids import leading_tile
 from dkmeans.readers.arrays.zarr_arrays import LABELS, check_labels, open_node, store_at
 from dkmeans.readers.cubes.coordinates import show
 from dkmeans.readers.dataset.base import Dataset
+from dkmeans.results.runs.files import remove
 from dkmeans.results.zarr_chunks import Index, store
-from dkmeans.storage.locations import Location, files_under, reading, retrying
+from dkmeans.storage.failures import retrying
+from dkmeans.storage.listing import files_under
+from dkmeans.storage.locations import Location, reading
 
 _CHUNK_ROWS = 1 << 20
 _MANY_CHUNKS, _LARGEST_CHUNK_ROWS = 50_000, 1 << 23  # each chunk costs the scheduler a few tasks
@@ -32,9 +35,9 @@ _BYTES_PER_VALUE = 28  # stored, decoded, joined, and twice in float64 while it 
 _KEPT_ENCODING = ("units", "calendar")
 
 
-def labels_name(data: Dataset) -> str:
-    """The file name that suits this data's labels."""
-    return "labels.parquet" if data.is_table else "labels.zarr"
+def label_formats(data: Dataset) -> tuple[str, ...]:
+    """Those that this data's labels can be written in, the usual one first."""
+    return ("parquet", "csv") if data.is_table else ("tif", "zarr") if data.raster else ("zarr",)
 
 
 def write_labels(
@@ -126,7 +129,7 @@ def _begun(location: Location, shape: tuple[int, ...], key: str | None) -> zarr.
         target = zarr.open_array(store_at(location, read_only=False), path="labels", mode="r+")
         if target.shape == shape:
             return target
-    retrying(location.fs.rm, location.path, recursive=True)
+    remove(location)
     return None
 
 
@@ -141,7 +144,7 @@ def _begin(
     coords = _storable(labels.coords.to_dataset())
     with _quietly():
         retrying(coords.assign_attrs(attrs).to_zarr, target, mode="a", consolidated=False)
-    own = {"long_name": "cluster, or -1 where skipped", **_plain(labels.attrs)}
+    own = {"long_name": "cluster, or -1 where skipped", **_plain(labels.attrs), "nodata": -1}
     if auxiliary := [str(name) for name in coords.coords if name not in labels.dims]:
         own["coordinates"] = " ".join(name for name in auxiliary if " " not in name)
     return retrying(
@@ -172,10 +175,15 @@ def _storable(coords: xr.Dataset) -> xr.Dataset:
             values = values.chunk(dict(zip(values.dims, values.data.chunksize, strict=True)))
         values.attrs = {k: v for k, v in _plain(coord.attrs).items() if k != "bounds"}
         values.encoding = {k: coord.encoding[k] for k in _KEPT_ENCODING if k in coord.encoding}
-        if "units" in values.encoding and "dtype" in coord.encoding:
+        # Of the integers only int64, the default, has a value for NaT.
+        if "units" in values.encoding and "dtype" in coord.encoding and not _has_nat(values):
             values.encoding["dtype"] = coord.encoding["dtype"]
         found["labels_" if name == "labels" else name] = values
     return xr.Dataset(coords=found)
+
+
+def _has_nat(values: xr.Variable) -> bool:
+    return values.dtype.kind in "mM" and bool(values.isnull().any())
 
 
 def _numbers_dates_or_text(values: np.ndarray) -> np.ndarray:

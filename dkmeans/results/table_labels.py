@@ -21,7 +21,8 @@ from dkmeans.readers.dataset.table import TableDataset
 from dkmeans.readers.tables.columns import PARTITION_KEY, distinct, is_text, quoted, unwrapped
 from dkmeans.readers.tables.per_row import FORMAT_VERSION, LABEL, METADATA_KEY
 from dkmeans.results.label_parts import LabelParts
-from dkmeans.storage.locations import Location, retrying
+from dkmeans.storage.failures import retrying
+from dkmeans.storage.locations import Location
 
 log = logging.getLogger("dkmeans")
 
@@ -72,9 +73,13 @@ def _survey(data: TableDataset, names: list[str], *, as_text: bool) -> _Kept:
     table, ascii_only = data.table, all(name.isascii() for name in names)
     types: dict[str, pa.DataType] = dict.fromkeys(names, pa.null())
     whole = {n for n in names if table.is_text or table.columns[n].left_out == PARTITION_KEY}
+    # Types that hold a column's numbers exactly, for when the common one would round some.
+    exact = {name: [pa.float64(), pa.int64(), pa.uint64()] for name in names}
     for batch in data.batches(names) if names else ():
         for name in names:
             values = unwrapped(batch[name])
+            if pa.types.is_integer(values.type) or pa.types.is_floating(values.type):
+                exact[name] = [kind for kind in exact[name] if _holds(kind, values)]
             types[name] = _common_type(types[name], values.type)
             if is_text(values.type):
                 values = values.cast(pa.string())
@@ -82,12 +87,21 @@ def _survey(data: TableDataset, names: list[str], *, as_text: bool) -> _Kept:
                 if name in whole and not _always(pc.match_substring_regex(values, _INTEGER)):
                     whole.remove(name)
     for name, kind in types.items():
+        if kind in (pa.float64(), pa.int64(), pa.uint64()) and kind not in exact[name]:
+            types[name] = next(iter(exact[name]), pa.string())
         if as_text and (pa.types.is_nested(kind) or "binary" in str(kind)):
             raise InputError(
                 f"Column {quoted(name)} holds {kind}, which CSV cannot store. Write the labels as "
                 "Parquet, or do not keep it."
             )
     return _Kept(names, [pa.int64() if n in whole else types[n] for n in names], ascii_only)
+
+
+def _holds(kind: pa.DataType, values: pa.Array) -> bool:
+    with suppress(pa.ArrowInvalid, pa.ArrowNotImplementedError):
+        values.cast(kind)
+        return True
+    return False
 
 
 def _always(mask: pa.Array) -> bool:

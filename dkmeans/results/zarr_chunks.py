@@ -11,7 +11,7 @@ from dask.task_spec import DataNode, Task, TaskRef
 from dkmeans.engine.chunks import graph_of
 from dkmeans.engine.graphs import unique_name
 from dkmeans.engine.runner import Threads, current_runner
-from dkmeans.storage.locations import retrying
+from dkmeans.storage.failures import retrying
 
 Index = tuple[int, ...]
 

@@ -101,7 +101,7 @@ class Sweep(Estimator):
             for fit in fits
         ]
         size = self._scored_rows(d)
-        judged = judging.judge(problem.blocks, candidates, size, problem.seed, problem.spherical)
+        judged = judging.judge(problem.blocks, candidates, size, problem.seed, problem.preparation)
         return Swept(fits, judged, judged.scores(self.n_references))
 
     def _expose(self, fitted: Fitted) -> None:

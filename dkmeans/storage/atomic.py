@@ -6,7 +6,8 @@ import uuid
 from contextlib import suppress
 from pathlib import Path
 
-from dkmeans.storage.locations import Location, retrying
+from dkmeans.storage.failures import retrying
+from dkmeans.storage.locations import Location
 
 # What a writer that was killed leaves behind.
 UNFINISHED = re.compile(r"\..+\.[0-9a-f]{32}\.partial")

@@ -1,35 +1,23 @@
-"""Paths and URLs: finding them, naming them safely, and surviving flaky storage."""
+"""Paths and URLs: reaching them, and naming them safely."""
 
-import hashlib
+import errno
 import importlib
-import json
-import logging
 import os
 import re
-import stat
-import time
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, suppress
-from contextvars import ContextVar
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from types import ModuleType
-from typing import Any, TypeVar
+from typing import Any
 
 import fsspec
 from fsspec.implementations.local import LocalFileSystem
 
 from dkmeans.errors import InputError
+from dkmeans.storage.failures import StorageError, cause_of, is_passing, redact, retrying
 
-T = TypeVar("T")
-log = logging.getLogger(__name__)
-
-RETRY_SECONDS = (0.2, 1.0, 4.0, 10.0)
-_PASSING_ERRNOS = {5, 11, 16, 104, 110, 116, 121}  # I/O error, busy, reset, timeout, stale handle
-_PASSING_NAMES = re.compile("Timeout|Connection|Disconnect|Incomplete|Payload|Stream|HTTPClient")
-_USERINFO = re.compile(r"(?<=://)[^/\s]*@")
-_QUERY = re.compile(r"(://[^\s?]*)\?[^\s'\"]*=[^\s'\"]*")
-_WILDCARD = re.compile(r"[*?\[]")
-_fingerprints: ContextVar[dict[Any, str]] = ContextVar("fingerprints")
+_ARCHIVE = re.compile(r"(zip|tar|libarchive)://.*?::(.+)")
+_NO_SUCH_PATH = errno.ENOTDIR, errno.ENAMETOOLONG, errno.ELOOP
 
 
 @dataclass(frozen=True, repr=False)
@@ -49,12 +37,31 @@ class Location:
             raise InputError(f"{text!r} is not a path. Name a file, a folder or a URL.")
         if "://" not in text:
             return cls(os.path.abspath(os.path.expanduser(text)))
+        if (found := _ARCHIVE.fullmatch(text)) and "://" not in found[2]:
+            text = text[: found.start(2)] + cls.of(found[2]).url
         return cls(text if text.endswith("://") else text.rstrip("/"), dict(storage_options or {}))
 
     @property
     def is_local(self) -> bool:
         """Whether `url` is a path that the operating system opens."""
         return "://" not in self.url
+
+    @property
+    def is_web(self) -> bool:
+        """Whether a web server has it, which need not list its folders."""
+        return self.url.startswith(("http://", "https://"))
+
+    @property
+    def archive(self) -> "Location | None":
+        """The archive that this is a member of."""
+        if not (found := _ARCHIVE.fullmatch(self.url)):
+            return None
+        return Location.of(found[2], self.options.get(found[2].partition("://")[0]))
+
+    @property
+    def origin(self) -> "Location":
+        """The file as the user named it, of which this may be a copy."""
+        return self
 
     @property
     def fs(self) -> fsspec.AbstractFileSystem:
@@ -69,7 +76,8 @@ class Location:
     @property
     def name(self) -> str:
         """The last part of the path."""
-        return str(self).rstrip("/").rpartition("/")[2]
+        own = str(self).partition("::")[0] if self.origin.archive else str(self)
+        return own.rstrip("/").rpartition("/")[2]
 
     def _resolved(self) -> tuple[fsspec.AbstractFileSystem, str]:
         if self.is_local:
@@ -95,10 +103,30 @@ class Location:
         _, chain, outer = self.url.partition("::")
         return replace(self, url=self.fs.unstrip_protocol(path) + chain + outer)
 
+    def info(self) -> dict[str, Any] | None:
+        """What fsspec knows of the file or folder here, or None if there is none.
+
+        fsspec's own `exists` and `isfile` take any failure for "no".
+        """
+        try:
+            return retrying(self.fs.info, self.path)
+        except OSError as error:
+            absent = isinstance(error, FileNotFoundError) or error.errno in _NO_SUCH_PATH
+            if absent and not is_passing(error):
+                return None
+            raise
+
     def exists(self) -> bool:
         """Whether there is a file or folder here."""
         with reading(self):
-            return bool(retrying(self.fs.exists, self.path))
+            return self.info() is not None
+
+    @contextmanager
+    def open(self, **options: Any) -> Iterator[Any]:
+        """The file, for reading. An archive closes as soon as nothing holds its file system."""
+        fs, path = self._resolved()
+        with fs.open(path, "rb", **options) as file:
+            yield file
 
     def __truediv__(self, name: str) -> "Location":
         inner, chain, outer = (self.url, "", "") if self.is_local else self.url.partition("::")
@@ -114,113 +142,6 @@ class Location:
 def is_path(source: Any) -> bool:
     """Whether this is one path, URL or glob."""
     return isinstance(source, str | os.PathLike | Location)
-
-
-def redact(text: str) -> str:
-    """The text without the user names, passwords and signed queries of its URLs."""
-    return _QUERY.sub(r"\1", _USERINFO.sub("", text))
-
-
-def expand(paths: Iterable[Any], storage_options: dict[str, Any] | None = None) -> list[Location]:
-    """What paths and globs name, as given; a glob's matches are sorted, with 2 before 10."""
-    found = []
-    for location in (Location.of(path, storage_options) for path in paths):
-        with reading(location):
-            location.fs.invalidate_cache()
-            if location.exists():
-                found.append(location)
-            elif not _WILDCARD.search(str(location)):
-                retrying(location.fs.info, location.path)  # raises, and tells why
-                found.append(location)
-            elif matches := retrying(location.fs.glob, location.path):
-                found += map(location.at, sorted(matches, key=natural_order))
-            else:
-                raise InputError(f"No file matches {location}. Check the pattern.")
-    return found
-
-
-def natural_order(name: str) -> list[Any]:
-    """A sort key that compares runs of digits as numbers."""
-    return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"([0-9]+)", name))]
-
-
-def files_under(location: Location) -> dict[str, dict[str, Any]]:
-    """The size and the time or tag of the file here, or of all files below, by path."""
-    with reading(location):
-        if location.is_local:
-            return dict(retrying(lambda: list(_local_files(location.url, frozenset()))))
-        fs, path = location.fs, location.path
-        fs.invalidate_cache()
-        if (info := retrying(fs.info, path))["type"] != "directory":
-            return {path: info}
-        return retrying(fs.find, path, detail=True)
-
-
-def _local_files(path: str, above: frozenset[int]) -> Iterator[tuple[str, dict[str, Any]]]:
-    """Unlike fsspec's `find`, this follows links; and it is several times as fast."""
-    info = os.stat(path)
-    if not stat.S_ISDIR(info.st_mode):
-        yield path, {"size": info.st_size, "mtime": info.st_mtime}
-    elif info.st_ino not in above:  # a link may lead back up
-        for name in os.listdir(path):
-            with suppress(FileNotFoundError):  # a broken link, or a writer's temporary file
-                yield from _local_files(f"{path}/{name}", above | {info.st_ino})
-
-
-@contextmanager
-def fingerprinting_once() -> Iterator[None]:
-    """For the span of a job, since listing millions of chunks takes longer than reading them.
-
-    Should the files change meanwhile, the next job finds another fingerprint all the same.
-    """
-    token = _fingerprints.set({})
-    try:
-        yield
-    finally:
-        _fingerprints.reset(token)
-
-
-def fingerprint(locations: Iterable[Location], *extras: Any) -> str:
-    """A digest of the files' names, sizes and times or tags, and of JSON-like `extras`."""
-    known = _fingerprints.get({})
-    key = tuple(locations), json.dumps(extras, default=repr, sort_keys=True)
-    if key not in known:
-        known[key] = _digest_files(*key)
-    return known[key]
-
-
-def _digest_files(locations: Iterable[Location], extras: str) -> str:
-    digest = hashlib.sha256(extras.encode())
-    for location in locations:
-        root = location.path
-        for path, info in sorted(files_under(location).items()):
-            marks = [info.get(key) for key in ("ETag", "etag", "mtime", "LastModified", "created")]
-            mark = next((mark for mark in marks if mark is not None), None)
-            digest.update(repr((path.removeprefix(root), info["size"], str(mark))).encode())
-    return digest.hexdigest()
-
-
-def retrying(function: Callable[..., T], *args: Any, **kwargs: Any) -> T:
-    """Call a function that is safe to repeat, waiting out storage errors that tend to pass."""
-    for seconds in RETRY_SECONDS:
-        try:
-            return function(*args, **kwargs)
-        except Exception as error:
-            if not is_passing(error):
-                raise
-            log.warning("Storage failed (%s); trying again in %g s.", _cause(error), seconds)
-            time.sleep(seconds)
-    return function(*args, **kwargs)
-
-
-def is_passing(error: BaseException) -> bool:
-    """Whether a storage error may well not happen again."""
-    status = getattr(error, "status", None)
-    return (
-        (isinstance(error, OSError) and error.errno in _PASSING_ERRNOS)
-        or status in (408, 429, 500, 502, 503, 504)
-        or any(_PASSING_NAMES.search(kind.__name__) for kind in type(error).__mro__)
-    )
 
 
 @contextmanager
@@ -241,21 +162,15 @@ def reading(location: Location) -> Iterator[None]:
 
 
 def _in_words(error: Exception, location: Location) -> Exception:
-    if isinstance(error, FileNotFoundError):
-        return InputError(f"{location} does not exist. Check the path.")
     if is_passing(error):
-        return StorageError(f"Cannot reach {location} ({_cause(error)}).")
+        failure = StorageError(f"Cannot reach {location} ({cause_of(error)}).")
+        failure.retried = getattr(error, "retried", False)
+        return failure
+    if isinstance(error, FileNotFoundError) and getattr(error.__cause__, "status", 404) == 404:
+        return InputError(f"{location} does not exist. Check the path.")
     return InputError(
-        f"Cannot read {location} ({_cause(error)}). Check that it is whole and open to you."
+        f"Cannot read {location} ({cause_of(error)}). Check that it is whole and open to you."
     )
-
-
-class StorageError(ConnectionError):
-    """Storage kept failing in a way that may pass; the same job may succeed later."""
-
-
-def _cause(error: BaseException) -> str:
-    return redact(f"{type(error).__name__}: {error}")
 
 
 def check_apart(inputs: Iterable[Location], output: Location) -> None:

@@ -3,6 +3,7 @@
 The archive's CRCs reveal damage. Nothing stored names a class: a reader says which type it
 expects, and that type's hints do the rest. So classes may be renamed and moved freely. A renamed
 field keeps its stored name through `field(metadata={"stored": name})`, and a new one has a default.
+With `metadata={"stored_if_given": True}` it is left out while None, and so changes no checksum.
 """
 
 import dataclasses
@@ -109,7 +110,8 @@ def to_plain(value: Any, other: Hook | None = None) -> Plain:
         return np.array(value, order="C")
     kind: Any = type(value)
     if names := _stored_names(kind):
-        return {stored: to_plain(getattr(value, name), other) for stored, name in names.items()}
+        plain = {stored: to_plain(getattr(value, name), other) for stored, name in names.items()}
+        return {k: v for k, v in plain.items() if v is not None or k not in _optional(kind)}
     if isinstance(value, tuple | list):
         return [to_plain(item, other) for item in value]
     if isinstance(value, dict):
@@ -170,6 +172,12 @@ def _stored_names(kind: Any) -> dict[str, str]:
     if dataclasses.is_dataclass(kind):
         return {f.metadata.get("stored", f.name): f.name for f in dataclasses.fields(kind)}
     return {name: name for name in getattr(kind, "_fields", ())}
+
+
+@cache
+def _optional(kind: Any) -> set[str]:
+    fields = dataclasses.fields(kind) if dataclasses.is_dataclass(kind) else ()
+    return {field.name for field in fields if field.metadata.get("stored_if_given")}
 
 
 _hints = cache(get_type_hints)

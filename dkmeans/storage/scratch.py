@@ -15,7 +15,15 @@ from dask.utils import format_bytes
 from dkmeans.engine.graphs import Runner, unique_name
 from dkmeans.engine.runner import current_runner
 from dkmeans.errors import InputError
-from dkmeans.storage.locations import Location, redact
+from dkmeans.storage.failures import redact
+from dkmeans.storage.locations import Location
+
+_alive: "weakref.WeakValueDictionary[str, Scratch]" = weakref.WeakValueDictionary()
+
+
+def is_in_use(folder: Location) -> bool:
+    """Whether this process still needs a scratch folder."""
+    return folder.url in _alive
 
 
 class Scratch:
@@ -37,6 +45,7 @@ class Scratch:
                     self.location.url, mode=0o700, exist_ok=True
                 )  # it holds the user's data
             if not lasting:
+                _alive[self.location.url] = self
                 weakref.finalize(self, _remove, self.location, os.getpid())
             self.location.fs.pipe_file((self.location / "mark").path, b"dkmeans")
         except OSError as error:

@@ -21,7 +21,7 @@ from dkmeans.cli import labelling
 from dkmeans.cli.process import Stopped
 from dkmeans.events import StageStarted, StepDone, listen
 from dkmeans.results.runs.folder import Run
-from dkmeans.storage import locations as storage
+from dkmeans.storage import fingerprints as storage
 from dkmeans.storage.locations import Location
 
 SLOW = "fit x.npy -k 12 --algorithm lloyd --init random --tol 0 --json"

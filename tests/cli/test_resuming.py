@@ -16,8 +16,8 @@ from dkmeans.errors import ClusterError
 from dkmeans.events import StageStarted, StepDone, listen
 from dkmeans.readers.arrays.flattening import Flattened
 from dkmeans.readers.tables.text import segments, table
-from dkmeans.storage import locations
-from dkmeans.storage.locations import StorageError
+from dkmeans.storage import failures
+from dkmeans.storage.failures import StorageError
 from tests.oracles import blobs
 
 X = blobs(6000, 3, 12, spread=1)
@@ -73,7 +73,7 @@ def test_text_is_not_parsed_twice(monkeypatch, flags, harm):
         return parse(segment, *rest)
 
     monkeypatch.setattr(segments, "SEGMENT_BYTES", 20_000)
-    monkeypatch.setattr(locations, "RETRY_SECONDS", ())
+    monkeypatch.setattr(failures, "RETRY_SECONDS", ())
     monkeypatch.setattr(table, "parse", counted)
     command = f"fit x.csv -k 3 --seed 0 --keep name {flags} -o "
     cut_off(command + "run", StageStarted("survey"))

@@ -21,7 +21,7 @@ from dkmeans.errors import InputError
 from dkmeans.readers.arrays import binary as raw
 from dkmeans.readers.opening import as_dataset
 from dkmeans.readers.per_row import open_vector
-from dkmeans.storage import locations as storage
+from dkmeans.storage import failures as storage
 from tests.readers.reading import all_of
 
 X = np.random.default_rng(0).normal(size=(60, 6)).astype(np.float32)
@@ -216,7 +216,7 @@ def test_refusals(source, options, message):
         ("a.csv", b"\xd0\xcf\x11\xe0 renamed", "spreadsheet"),
         ("a.npz", b"PK\x03\x04", "sparse matrix"),
         ("a.npy", b"", "is empty"),
-        ("a.npy", b"1,2\n", "damaged"),
+        ("a.npy", b"1,2\n", "does not begin as such a file"),
         ("a.npy", b"\x93NUMPY\x01\x00\x05\x00{'de", "Cannot read"),
         ("a.nc", b"\x89HDF\r\n\x1a\n cut", "Cannot read"),
         ("a.zarr/c", b"1", "no Zarr metadata"),

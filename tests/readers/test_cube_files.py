@@ -110,7 +110,8 @@ def test_files_join_by_variable_by_tile_and_in_order(tmp_path):
     np.testing.assert_array_equal(
         all_of(open_data(tmp_path / "bare*", feature_dims="x").rows), cube
     )
-    for files in ["tile0.nc", "tile1.nc", "tile2.nc"], ["v.nc", "v.nc"]:
+    (-cube).rename("v").to_netcdf(tmp_path / "again.nc")
+    for files in ["tile0.nc", "tile1.nc", "tile2.nc"], ["v.nc", "again.nc"]:
         with pytest.raises(InputError, match="do not fit together"):
             open_data([tmp_path / file for file in files], feature_dims=[])
 

@@ -146,7 +146,7 @@ def test_results_are_labelled(sst, lazy):
     labels, distances = model.labels_, model.transform(data)
     assert isinstance(labels.data, da.Array if lazy else np.ndarray)
     assert labels.coords.identical(sst.isel(time=0, drop=True).coords)
-    assert labels.attrs == {"grid_mapping": "crs"}
+    assert labels.attrs == {"grid_mapping": "crs", "nodata": -1}
     centers = data.label_features(model.cluster_centers_)
     assert centers.time.equals(sst.time.drop_vars("crs"))
     expected = np.sqrt(((sst - centers) ** 2).sum("time", skipna=False))

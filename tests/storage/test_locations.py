@@ -12,7 +12,8 @@ from dkmeans import KMeans, load, open_data
 from dkmeans.errors import InputError
 from dkmeans.readers.arrays import staging
 from dkmeans.results.labels import open_labels, write_labels
-from dkmeans.storage.locations import Location, StorageError, check_apart, reading, redact
+from dkmeans.storage.failures import StorageError, redact
+from dkmeans.storage.locations import Location, check_apart, reading
 from tests.oracles import brute_labels
 from tests.readers.reading import all_of
 

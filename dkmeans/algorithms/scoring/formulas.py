@@ -17,12 +17,13 @@ class Partition:
     spread: Spread
     centers: np.ndarray | None = None  # by label, if rows were given to the nearest of these
     spherical: bool = False
+    n_aside: int = 0  # features that take no part
 
     @property
     def shape(self) -> tuple[int, int, int]:
         """Rows, clusters and features."""
         k, d = self.clusters.means.shape
-        return self.clusters.n_rows, k, d
+        return self.clusters.n_rows, k, d - self.n_aside
 
     @property
     def sse(self) -> float:

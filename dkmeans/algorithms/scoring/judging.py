@@ -11,6 +11,7 @@ from dkmeans.algorithms.scoring.silhouette import TILE_BYTES, Silhouette, silhou
 from dkmeans.algorithms.scoring.spread import Clusters, Labelling, measure
 from dkmeans.engine.block import Block
 from dkmeans.engine.blocks import Blocks
+from dkmeans.engine.preparation import Preparation
 from dkmeans.engine.runner import MOST_THREADS
 from dkmeans.events import StageStarted, emit
 from dkmeans.kernels.shared.hashing import stream
@@ -70,7 +71,7 @@ class Judged:
 
 
 def judge(
-    blocks: Blocks, candidates: Sequence[Candidate], sample_size: int, seed: int, spherical: bool
+    blocks: Blocks, candidates: Sequence[Candidate], sample_size: int, seed: int, how: Preparation
 ) -> Judged:
     """One pass."""
     emit(StageStarted("scoring"))
@@ -78,7 +79,7 @@ def judge(
     sets = [(c.labelling, c.clusters.names, c.clusters.means) for c in candidates]
     found = blocks.fold(measure, sets, stream(seed, "scored rows"), share)
     partitions = [
-        Partition(candidate.clusters, spread, candidate.centers, spherical)
+        Partition(candidate.clusters, spread, candidate.centers, how.unit_length, how.n_aside)
         for candidate, spread in zip(candidates, found.spreads, strict=True)
     ]
     return Judged(partitions, found.sample, np.asarray(found.sample.tags), share, seed)

@@ -13,6 +13,10 @@ from dkmeans.errors import InputError
 from dkmeans.kernels.shared.hashing import stream
 
 
+class NoWholeRow(InputError):
+    """Every row has a missing value."""
+
+
 @dataclass(frozen=True)
 class Problem:
     """Surveyed data, ready to be worked on."""
@@ -81,8 +85,9 @@ def pose(
     tracker: Tracker,
     sample_rows: int = 0,
     products: bool = False,
+    feature_weights: np.ndarray | None = None,
 ) -> Problem:
-    """Survey the blocks. To be standardised, they must come untransformed."""
+    """Survey the blocks. To be standardised or weighted, they must come untransformed."""
     samples: list[HeldBlocks] = []
 
     def read() -> Survey:
@@ -92,14 +97,17 @@ def pose(
 
     found = tracker.once("survey", Survey, read)
     if not found.n_rows:
-        raise InputError(
+        raise NoWholeRow(
             f"All {blocks.n_rows:,} rows have a missing value, so none is left to work on. "
-            "Leave out the features that are mostly missing."
+            "Leave out the features that are mostly missing, with columns (--columns) or dropna."
         )
     if not found.weight:
         raise InputError("All sample weights are zero. At least one row needs a positive weight.")
-    if standardize:
-        shift, scale = _standardization(found)
+    if standardize or feature_weights is not None:
+        plain = np.zeros(blocks.n_features), np.ones(blocks.n_features)
+        shift, scale = _standardization(found) if standardize else plain
+        if feature_weights is not None:  # those of weight 0 are set aside
+            scale = scale / np.sqrt(np.where(feature_weights, feature_weights, 1))
         wanted = replace(wanted, shift=shift, scale=scale)
         for some in blocks, *samples:
             some.prepared(wanted)

@@ -22,7 +22,7 @@ def execute(settings: Settings) -> Summary:
     job = job_digest(settings, data, "choose-k", options)
     work = partial(_work, data, options | {"sample_weight": settings.get("weights")})
     run = Run.at(locate(settings, "output"))
-    return run_once(settings, run, job, [_TABLE, DIGEST, REPORT], work)
+    return run_once(settings, run, data, job, [_TABLE, DIGEST, REPORT], work)
 
 
 def _work(data: Dataset, options: Settings, writer: Writer, limit: int) -> Summary:

@@ -18,7 +18,8 @@ from dkmeans.estimators.shared.describing import identity
 from dkmeans.readers.dataset.base import Dataset
 from dkmeans.results.labels import open_labels
 from dkmeans.results.runs.folder import DIGEST, MODEL, REPORT, Run, Summary, Writer
-from dkmeans.storage.locations import Location, check_apart, expand
+from dkmeans.storage.listing import expand
+from dkmeans.storage.locations import Location, check_apart
 
 _log = logging.getLogger("dkmeans")
 
@@ -35,7 +36,7 @@ def execute(settings: Settings) -> Summary:
     job = job_digest(settings, data, "fit", plan.identity, labels)
     names = [MODEL, DIGEST, REPORT, *filter(None, [labels])]
     work = partial(_work, settings, plan, data, labels)
-    return run_once(settings, Run.at(locate(settings, "output")), job, names, work)
+    return run_once(settings, Run.at(locate(settings, "output")), data, job, names, work)
 
 
 def _work(
@@ -54,9 +55,7 @@ def _work(
     model.save(writer.stage(MODEL, afresh=True))
     model.set_params(memory_limit=limit)
 
-    written = None if name is None else writer.stage(name)
-    if written is not None:
-        labelling.write(settings, model, data, written)
+    written = None if name is None else labelling.write(settings, model, data, writer.stage(name))
     summary, table = _summary(settings, plan, model, data), None
     if truth is not None:
         table = labelling.compare(settings, data, truth, written or model.predict(data))
@@ -122,5 +121,6 @@ def _summary(settings: Settings, plan: Plan, model: Any, data: Dataset) -> Summa
         summary["recall"] = model.recall_
     before = getattr(plan.start, "cluster_centers_", plan.start)
     if np.shape(before) == model.cluster_centers_.shape:
-        summary["center_movement"] = np.linalg.norm(model.cluster_centers_ - before, axis=1)
+        steps = np.nan_to_num(model.cluster_centers_ - before)
+        summary["center_movement"] = np.linalg.norm(steps, axis=1)
     return summary

@@ -15,10 +15,11 @@ from dkmeans.errors import InputError
 from dkmeans.estimators.shared.describing import digest
 from dkmeans.readers.dataset.base import Dataset
 from dkmeans.readers.per_row import open_vector
+from dkmeans.results.labels import label_formats
 from dkmeans.results.runs.folder import MODEL, Run, Summary, Writer
 from dkmeans.storage.locations import check_apart
 
-_TABLES = (".parquet", ".csv", ".tsv")
+_SUFFIXES = {"csv": [".csv", ".tsv"], "tif": [".tif", ".tiff"]}
 
 
 def execute(settings: Settings) -> Summary:
@@ -29,16 +30,16 @@ def execute(settings: Settings) -> Summary:
     run = run_at_output(settings)
     name = _label_name(settings, data, run)
     job = job_digest(settings, data, "predict", digest(model), name)
-    return run_once(settings, run, job, [name], partial(_work, settings, model, data, name))
+    work = partial(_work, settings, model, data, name)
+    return run_once(settings, run, data, job, [name], work)
 
 
 def _label_name(settings: Settings, data: Dataset, run: Run) -> str:
     name, output = labelling.label_file(settings, data), run.output
     if output == run.root:
         return name
-    allowed: tuple[str, ...] = (name.removeprefix("labels"),)
-    if allowed != (".zarr",) and "label_format" not in settings:
-        allowed = _TABLES
+    formats = [settings["label_format"]] if "label_format" in settings else label_formats(data)
+    allowed = tuple(suffix for kind in formats for suffix in _SUFFIXES.get(kind, [f".{kind}"]))
     if not output.name.endswith(allowed):
         raise InputError(
             f"The labels of {data.description} cannot be written as {output.name}. Name a folder, "
@@ -51,8 +52,8 @@ def _work(
     settings: Settings, model: Any, data: Dataset, name: str, writer: Writer, limit: int
 ) -> Summary:
     labelling.check_reach(settings, writer)
-    model.memory_limit, data, written = limit, data.within(limit), writer.stage(name)
-    labelling.write(settings, model, data, written)
+    model.memory_limit, data = limit, data.within(limit)
+    written = labelling.write(settings, model, data, writer.stage(name))
     labels = open_vector(written, "labels")
     one_class = da.zeros(labels.shape, dtype=np.int8, chunks=1 << 20)
     counts = metrics.contingency(one_class, labels).sum("truth")

@@ -177,7 +177,9 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
         d = problem.blocks.n_features
         if callable(self.init):
             return by_function(self.init, partial(self._as_centers, d), problem, self._request())
-        return [problem.preparation.forward(self._given_centers(d))]
+        if np.isnan(centers := problem.preparation.forward(self._given_centers(d))).any():
+            raise InputError("init holds NaN for a feature that this data has values of.")
+        return [centers]
 
     def _given_centers(self, n_features: int) -> np.ndarray:
         return self._as_centers(n_features, self.init)
@@ -195,7 +197,10 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
                 f"init has shape {centers.shape}, but {self._k} clusters of this data need "
                 f"shape {(self._k, n_features)}."
             )
-        if not all_within(centers, LARGEST_VALUE):
+        # An earlier fit may have set features aside.
+        may_lack = self.missing == "skip" or self.feature_weights is not None
+        known = np.where(np.isnan(centers).all(axis=0) & may_lack, 0, centers)
+        if not all_within(known, LARGEST_VALUE):
             raise InputError(f"init holds NaN, infinity or a value beyond {LARGEST_VALUE:g}.")
         return centers
 
@@ -223,7 +228,7 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
     def _book(self) -> Codebook:
         """The centres in the blocks' coordinates, following any edit of `cluster_centers_`."""
         preparation, centers = self._fitted.preparation, self._fitted.result.centers
-        if not np.array_equal(self._reported_centers(self._fitted), self.cluster_centers_):
+        if not np.array_equal(self._reported_centers(self._fitted), self.cluster_centers_, True):
             centers = preparation.forward(self.cluster_centers_)
         return Codebook(centers)
 

@@ -1,5 +1,6 @@
 """What a fit leaves behind, and estimators as plain values."""
 
+from collections.abc import Mapping
 from contextlib import suppress
 from copy import copy
 from dataclasses import dataclass, replace
@@ -12,7 +13,9 @@ from dask.utils import funcname
 
 from dkmeans.engine.preparation import Preparation
 from dkmeans.errors import InputError
+from dkmeans.estimators.shared.features import feature_weights_of
 from dkmeans.estimators.shared.given import points_of
+from dkmeans.readers.arrays.objects import library_of
 from dkmeans.readers.schema import Schema
 from dkmeans.storage import records
 from dkmeans.storage.records import Plain, from_plain, to_plain
@@ -41,7 +44,7 @@ _OF_OTHERS = (
 UNSAVED = "the function"  # how the text begins that is stored in place of one
 _WITHOUT_EFFECT = ("checkpoint", "memory_limit", "verbose")
 # Left out of a job's identity, so that the runs of releases without them still count as finished.
-_LATER_DEFAULTS = (("assignment", "exact"),)
+_LATER_DEFAULTS = (("assignment", "exact"), ("feature_weights", None))
 
 
 @dataclass(frozen=True)
@@ -83,7 +86,7 @@ def describe(model: Any) -> dict[str, Plain]:
     if fitted and hasattr(model, "cluster_centers_"):
         unedited: Any = copy(model)
         unedited._expose(fitted)
-        if not np.array_equal(model.cluster_centers_, unedited.cluster_centers_):
+        if not np.array_equal(model.cluster_centers_, unedited.cluster_centers_, equal_nan=True):
             described["centers"] = np.asarray(model.cluster_centers_, np.float64)
     return to_plain(described, _describe_other)
 
@@ -144,6 +147,13 @@ def _parameters(model: Any, kind: type) -> dict[str, Any]:
             parameters[name] = np.array(given, np.float64 if name == "init" else None)
         elif name == "init" and isinstance(given, list | tuple):
             parameters[name] = np.array(given, np.float64)
+    if not isinstance(weights := parameters.get("feature_weights"), str | None):
+        if isinstance(weights, Mapping):
+            parameters["feature_weights"] = {str(k): float(v) for k, v in weights.items()}
+        elif schema and library_of(weights) in ("xarray", "pandas"):
+            parameters["feature_weights"] = feature_weights_of(weights, schema)
+        else:
+            parameters["feature_weights"] = np.array(weights, np.float64)
     return parameters
 
 
@@ -167,6 +177,8 @@ def _outline(value: Any) -> Any:
         return value
     if isinstance(value, list | tuple):
         return [_outline(item) for item in value]
+    if isinstance(value, dict):
+        return value
     if _is_generator(value):
         return "a random generator"
     if isinstance(value, np.ndarray):

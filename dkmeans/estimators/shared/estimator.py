@@ -1,8 +1,10 @@
 """What all estimators share: opening data, the survey, per-row output, checkpoints, saving."""
 
+import logging
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from inspect import signature
 from typing import Any, ClassVar, Self
 
@@ -10,13 +12,15 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from dkmeans.algorithms.shared.problem import Problem, pose
+from dkmeans.algorithms.shared.problem import NoWholeRow, Problem, pose
 from dkmeans.algorithms.shared.survey import Survey, with_preview
 from dkmeans.engine.budget import Needs, resolve_limit
 from dkmeans.engine.preparation import Preparation, Unchecked
 from dkmeans.engine.reading import SourceBlocks
+from dkmeans.errors import InputError
 from dkmeans.estimators.shared.access import blocks_of, narrated, weights_of
 from dkmeans.estimators.shared.describing import Fitted
+from dkmeans.estimators.shared.features import always_missing, feature_weights_of
 from dkmeans.estimators.shared.parameters import check_choice, check_flag, check_whole, draw_seed
 from dkmeans.estimators.shared.resuming import tracking
 from dkmeans.estimators.shared.saving import save
@@ -25,6 +29,8 @@ from dkmeans.readers.dataset.base import Dataset
 from dkmeans.readers.schema import Schema
 from dkmeans.storage.locations import Location
 from dkmeans.storage.records import Format, to_plain
+
+log = logging.getLogger("dkmeans")
 
 PICKLE = Format("dkmeans-pickle", 2)
 
@@ -38,12 +44,14 @@ class Estimator(BaseEstimator, ABC):
     """Fits on row blocks. A subclass says what it needs, solves, and exposes the result."""
 
     _result_type: ClassVar[Any]
+    _sets_aside: ClassVar[bool] = True  # whether it can leave out features that no row has
     _fitted: Fitted
     _survey: Survey  # not saved with the model, as it holds rows of the data
     _schema: Schema | None = None  # of the data, while it is being fitted
 
     # A subclass that lacks one of these parameters gets this behaviour.
     standardize: bool = False
+    feature_weights: Any = None
     checkpoint: Any = None
     random_state: Any = 0
     verbose: int = 0
@@ -133,24 +141,40 @@ class Estimator(BaseEstimator, ABC):
         weights = weights_of(data, sample_weight)
         n_rows, d = map(int, data.rows.shape)
         needs = with_preview(self._needs(n_rows, d), n_rows, d)
-        wanted = replace(self._preparation(), skip_missing=self._skips(steps))
+        files = f", from {len(data.files):,} files" if data.files[1:] else ""
+        log.info("%s: %s rows of %s features%s.", data.description, f"{n_rows:,}", f"{d:,}", files)
+        if self.feature_weights is not None and any(step._projects for step in steps):
+            raise InputError("feature_weights cannot follow PCA or ICA. Leave one of them out.")
+        importance = feature_weights_of(self.feature_weights, data.schema)
+        aside = None if importance is None or importance.all() else importance == 0
+        wanted = replace(self._preparation(), skip_missing=self._skips(steps), aside=aside)
         standardize = self._standardizes(steps)
-        first = Preparation(wanted.skip_missing) if standardize else wanted
+        scaled = standardize or importance is not None
+        first = Preparation(wanted.skip_missing, aside=aside) if scaled else wanted
         with (
             narrated(self.verbose),
             blocks_of(data, weights, preparation=first, needs=needs, memory_limit=limit) as blocks,
             tracking(self, data, weights, blocks) as tracker,
         ):
             seed = tracker.once("seed", _Seed, lambda: _Seed(seed)).value
-            problem = pose(
+            posed = partial(
+                pose,
                 blocks,
-                wanted,
                 standardize=standardize,
                 seed=seed,
                 tracker=tracker,
                 sample_rows=self._sample_rows(n_rows, d),
                 products=self._takes_products(d),
+                feature_weights=importance,
             )
+            try:
+                problem = posed(wanted)
+            except NoWholeRow:
+                if not self._sets_aside or (absent := always_missing(blocks, data.schema)) is None:
+                    raise
+                aside = absent if aside is None else aside | absent
+                blocks.prepared(replace(first, aside=aside))
+                problem = posed(replace(wanted, aside=aside))
             if data.options.scratch and (folder := Location.of(data.options.scratch)).is_local:
                 problem = replace(problem, scratch=folder.path)
             result = solve(problem)

@@ -9,27 +9,30 @@ from dkmeans.engine.block import Block
 from dkmeans.engine.blocks import Blocks
 from dkmeans.engine.graphs import Graph, merge_tree, unique_name
 from dkmeans.engine.pieces import Pieces
+from dkmeans.engine.reading import SourceBlocks
 from dkmeans.engine.source import Source
 from dkmeans.kernels.shared.hashing import digest_rows
 from dkmeans.readers.dataset.base import Dataset
+from dkmeans.storage.fingerprints import derived
 from dkmeans.storage.records import digest, to_plain
 
 _WORD = 1 << 64
 
 
-def fingerprint(data: Dataset, weights: Source | None, blocks: Blocks) -> str:
+def fingerprint(data: Dataset, weights: Source | None, blocks: SourceBlocks) -> str:
     """A digest of the rows, their features and their weights, whatever the blocks' boundaries.
 
     Data that has no fingerprint of its own, such as an array, is read once for it.
     """
-    rows: str | int | None = data.fingerprint()
-    if rows is None:
-        passes = blocks.passes
-        rows = blocks.fold(_digest_block) % _WORD
-        blocks.passes = passes  # asking for a checkpoint changes no attribute of the model
     weighing = None if weights is None else _digest_weights(weights, blocks)
-    features = [blocks.n_features, to_plain(data.schema.names)]
-    return digest([rows, weighing, blocks.n_rows, features])
+    rest = [weighing, blocks.n_rows, [blocks.n_features, to_plain(data.schema.names)]]
+    if own := data.fingerprint():
+        return derived(own, lambda contents: digest([contents, *rest]))
+    passes = blocks.passes
+    # Without a valid row, features may yet be set aside, and then the other values count.
+    rows = blocks.fold(_digest_block) or blocks.fold_unchecked(_digest_block, operator.add)
+    blocks.passes = passes  # asking for a checkpoint changes no attribute of the model
+    return digest([rows % _WORD, *rest])
 
 
 def _digest_block(block: Block) -> int:

@@ -15,7 +15,9 @@ from dkmeans.estimators.shared.describing import differences, identity
 from dkmeans.estimators.shared.fingerprints import fingerprint
 from dkmeans.readers.dataset.base import Dataset
 from dkmeans.results.checkpoints import Entry, Folder, LabelSheet
-from dkmeans.storage.locations import Location, is_path, reading, redact
+from dkmeans.storage.failures import redact
+from dkmeans.storage.fingerprints import contents_of
+from dkmeans.storage.locations import Location, is_path, reading
 from dkmeans.storage.records import DamagedError, from_plain, to_plain
 
 R = TypeVar("R")
@@ -165,7 +167,7 @@ class Checkpoint:
         for slot, entry in self._found.items():
             if changed := differences(entry.parameters, self._model):
                 causes[slot] = f"another value of {', '.join(changed)}"
-            elif entry.data != self._data:
+            elif entry.data not in (self._data, contents_of(self._data)):
                 causes[slot] = "other data or weights"
         self._drop(causes)
 

@@ -14,6 +14,7 @@ from dkmeans.readers.dataset.base import Dataset
 from dkmeans.readers.opening import as_dataset
 from dkmeans.readers.schema import Schema, check_width
 from dkmeans.storage import records
+from dkmeans.storage.fingerprints import derived
 from dkmeans.storage.locations import Location
 
 
@@ -28,7 +29,7 @@ class Derived(Dataset):
 
     def __post_init__(self) -> None:
         self.description, self.in_memory = self.parent.description, self.parent.in_memory
-        self.options = self.parent.options
+        self.options, self.files = self.parent.options, self.parent.files
         # The input as stored, decoded, assembled and perhaps standardised, and the output twice.
         # A thread runs one step at a time, so the hungriest counts.
         copies = 3 * self.parent.rows.dtype.itemsize + 8 * self.step._fitted.preparation.transforms
@@ -45,7 +46,7 @@ class Derived(Dataset):
 
     def fingerprint(self) -> str | None:
         source = self.parent.fingerprint()
-        return None if source is None else records.digest([source, digest(self.step)])
+        return source and derived(source, lambda own: records.digest([own, digest(self.step)]))
 
     def wrap(self, result: Any, name: str) -> Any:
         return self.parent.wrap(result, name)

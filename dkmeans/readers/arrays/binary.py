@@ -11,7 +11,8 @@ import numpy as np
 
 from dkmeans.errors import InputError
 from dkmeans.readers.arrays.grids import Box, extents, inside, leading_tile, unchunked
-from dkmeans.storage.locations import Location, reading, retrying
+from dkmeans.storage.failures import retrying
+from dkmeans.storage.locations import Location, reading
 
 _LOCAL_WASTE = 1 << 15  # unwanted bytes that cost less to read than one more call
 _REMOTE_WASTE = 1 << 20
@@ -78,10 +79,6 @@ class RawGrid:
 @contextmanager
 def fetching(location: Location) -> Iterator[Fetch]:
     """A function that fills a byte array from a position in the file."""
-    if location.is_local:
-        file = open(location.url, "rb", buffering=0)  # noqa: SIM115
-    else:
-        file = location.fs.open(location.path, "rb", cache_type="none")
 
     def fetch(position: int, into: np.ndarray) -> None:
         file.seek(position)
@@ -90,7 +87,11 @@ def fetching(location: Location) -> Iterator[Fetch]:
                 raise InputError(f"{location} ends too early: it is cut short or was changed.")
             into = into[count:]
 
-    with file:
+    with (
+        open(location.url, "rb", 0)
+        if location.is_local
+        else location.open(cache_type="none") as file
+    ):
         yield fetch
 
 
@@ -107,21 +108,31 @@ def file_behind(array: np.ndarray) -> RawGrid | None:
     if not (isinstance(root, np.memmap) and isinstance(root.base, mmap.mmap)):
         return None
     # A copy-on-write map may differ from its file, and a temporary one may have lost its name.
-    if root.mode == "c" or root.filename is None or not os.path.isfile(root.filename):
+    if root.mode == "c" or (path := _mapped_path(root)) is None:
         return None
     offset = root.offset + array.ctypes.data - root.ctypes.data
-    grid = RawGrid(Location.of(root.filename), array.shape, array.dtype, offset, array.strides)
-    return grid if _same_file(root, grid.location.url) else None
+    return RawGrid(Location.of(path), array.shape, array.dtype, offset, array.strides)
 
 
-def _same_file(mapped: np.memmap, path: str) -> bool:
-    """False if the path has since been given to another file, as far as Linux tells."""
+def _mapped_path(mapped: np.memmap) -> str | None:
+    """The file's path, unless that may since have been given to another. Only Linux tells."""
+    if mapped.filename is None or not os.path.isfile(path := os.fspath(mapped.filename)):
+        return None
     try:
-        with open("/proc/self/maps") as maps:
+        with open("/proc/self/maps", errors="surrogateescape") as maps:
             for line in maps:
                 start, _, stop = line.partition(" ")[0].partition("-")
                 if int(start, 16) <= mapped.ctypes.data < int(stop, 16):
-                    return not line.rstrip().endswith("(deleted)")
+                    own = line.rstrip("\n").split(maxsplit=5)[-1]
+                    return path if own == os.path.realpath(path) else None
     except OSError:
         pass
-    return os.path.getsize(path) >= mapped.offset + mapped.nbytes
+    return path if _begins_alike(mapped, path) else None
+
+
+def _begins_alike(mapped: np.memmap, path: str) -> bool:
+    ours = np.asarray(mapped).ravel("K")[:_LOCAL_WASTE].tobytes()
+    with open(path, "rb") as file:
+        file.seek(mapped.offset)
+        same = file.read(len(ours)) == ours
+    return same and os.path.getsize(path) >= mapped.offset + mapped.nbytes

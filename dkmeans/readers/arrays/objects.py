@@ -1,11 +1,19 @@
 """Arrays as Python objects: which can be clustered, and what to say of the others."""
 
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from numbers import Real
 from typing import Any
 
 import dask.array as da
 import numpy as np
 
 from dkmeans.errors import InputError
+
+_LIBRARIES = (
+    *("xarray", "zarr", "pandas", "pyarrow", "dask"),
+    *("polars", "anndata", "h5py", "netCDF4", "torch"),
+)
 
 
 class NotNumbers(InputError, TypeError):
@@ -15,14 +23,39 @@ class NotNumbers(InputError, TypeError):
 def as_numbers(values: Any) -> np.ndarray:
     """An array-like in memory as a NumPy array, with NaN for what is masked."""
     refuse_sparse(values)
+    if library_of(values) == "netCDF4":
+        values = values[...]  # NumPy's own conversion would drop the mask
+    elif library_of(values) == "torch" and _is_small_float(values.dtype):
+        values = values.float()
     if np.ma.is_masked(values) and values.dtype.kind in "biuf":
         return np.ma.filled(values.astype(np.result_type(values, np.float32)), np.nan)
     try:
-        array = np.asarray(values)
+        array = in_known_type(np.asarray(values))
         return array.astype(np.float64) if array.dtype == object and array.ndim else array
     except (TypeError, ValueError) as error:
         kind = NotNumbers if isinstance(error, TypeError) else InputError
         raise kind(f"X must hold numbers only, in rows of equal length: {error}") from None
+
+
+def is_array_like(source: Any) -> bool:
+    """Whether NumPy can make an array of it. Of an unknown sequence, one item is tried."""
+    marks = "__array__", "__array_interface__", "todense"
+    if isinstance(source, Sequence | Real) or any(hasattr(source, mark) for mark in marks):
+        return True
+    if isinstance(source, Mapping) or not hasattr(type(source), "__len__"):
+        return False
+    with suppress(Exception):
+        return np.asarray(source[0]).dtype.kind in "biuf"
+    return False
+
+
+def in_known_type(values: Any) -> Any:
+    """An array of bfloat16 or float8 as float32, which holds each of their values."""
+    return values.astype(np.float32) if _is_small_float(values.dtype) else values
+
+
+def _is_small_float(dtype: Any) -> bool:
+    return "bfloat16" in str(dtype) or "float8" in str(dtype)
 
 
 def check_real(dtype: np.dtype, description: str) -> None:
@@ -33,6 +66,8 @@ def check_real(dtype: np.dtype, description: str) -> None:
         )
     if dtype.kind not in "biuf":
         remedy = "Pass pandas.DataFrame(X)." if dtype.names else "Convert or encode them."
+        if dtype == np.dtype("V2"):
+            remedy = "NumPy saves bfloat16 so. Save it as float32, or as .safetensors."
         raise InputError(f"{description} holds values of type {dtype}, not numbers. {remedy}")
 
 
@@ -55,4 +90,4 @@ def refuse_sparse(values: Any) -> None:
 def library_of(value: Any) -> str:
     """The well-known package that a value's class comes from, found without importing any."""
     homes = (kind.__module__.partition(".")[0] for kind in type(value).__mro__)
-    return next((h for h in homes if h in ("xarray", "zarr", "pandas", "pyarrow", "dask")), "")
+    return next((h for h in homes if h in _LIBRARIES), "")

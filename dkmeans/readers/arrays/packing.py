@@ -1,7 +1,8 @@
 """From stored numbers to measured ones: fill values become NaN, and packed integers unpack."""
 
+import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import dask.array as da
@@ -13,6 +14,8 @@ from dkmeans.errors import InputError
 from dkmeans.readers.arrays.grids import Box, Grid
 
 NETCDF_FLOAT_FILL = 9.969209968386869e36  # in cells never written; exact in float32 too
+_NAT = np.int64(np.iinfo(np.int64).min)  # as xarray stores a missing date or duration
+_TIME_UNITS = re.compile(r"(day|hour|minute|(milli|micro|nano)?second)s?\b")
 
 
 @dataclass(frozen=True)
@@ -23,8 +26,8 @@ class Decoding:
     valid: tuple[Any, Any] = (None, None)  # as stored
     scale: Any = None
     offset: Any = None
-    unsigned: bool = False
-    nodata: tuple[float, ...] = ()  # as stored or as unpacked
+    unsigned: bool | None = None  # how the bits of integers are meant, if that is declared
+    nodata: tuple[float, ...] = ()  # as unpacked
 
     @classmethod
     def of(
@@ -45,13 +48,18 @@ class Decoding:
             return next(iter(numbers(key)), None)
 
         fills = [*fills, *numbers("_FillValue"), *numbers("missing_value")]
+        # Rasters declare `nodata`. So do our labels, which stay integers.
+        marks = [] if isinstance(attrs.get("nodata"), str | None) else numbers("nodata")
+        fills += [] if (name, marks) == ("labels", [-1]) else marks
+        if _TIME_UNITS.match(str(attrs.get("units"))):
+            fills.append(_NAT)
         valid = numbers("valid_range")
         return cls(
             tuple(fill for fill in fills if fill == fill),
             (valid[0], valid[1]) if len(valid) == 2 else (first("valid_min"), first("valid_max")),
             first("scale_factor"),
             first("add_offset"),
-            str(attrs.get("_Unsigned")).lower() == "true",
+            {"true": True, "false": False}.get(str(attrs.get("_Unsigned")).lower()),
             nodata,
         )
 
@@ -61,24 +69,28 @@ class Decoding:
         return np.result_type(working_dtype(stored), *packing)
 
     def __call__(self, stored: np.ndarray) -> np.ndarray:
-        missing = _among(stored, self.fills + self.nodata)
-        low, high = self.valid
-        if self.unsigned and stored.dtype.kind == "i":
-            signed, unsigned = stored.dtype, np.dtype(stored.dtype.str.replace("i", "u"))
-            low, high = (v and np.array(v).astype(signed).view(unsigned) for v in self.valid)
-            stored = stored.view(unsigned)
-            missing |= _among(stored, self.fills + self.nodata)
+        missing, valid = _among(stored, self.fills), self.valid
+        if self.unsigned is not None and stored.dtype.kind == ("i" if self.unsigned else "u"):
+            own, kinds = stored.dtype, ("i", "u") if self.unsigned else ("u", "i")
+            stored = stored.view(own.str.replace(*kinds))
+            missing |= _among(stored, self.fills)
+            valid = tuple(_reinterpreted(limit, own, stored.dtype) for limit in valid)
         values = stored
         if packed := self.scale is not None or self.offset is not None:
             values = stored.astype(self.dtype(stored.dtype))
             values *= 1 if self.scale is None else self.scale
             values += 0 if self.offset is None else self.offset
-            missing |= _among(values, self.nodata)
-        for limit, beyond in (low, np.less), (high, np.greater):
-            if limit is not None:
+        # Unpacking rounds, so a value counts as a mark or a limit if no other integer is nearer.
+        slack = abs(self.scale or 1) / 2 if packed and stored.dtype.kind != "f" else 0
+        missing |= _among(values, self.nodata)
+        for mark in self.nodata if slack else ():
+            missing |= np.abs(values - mark) < slack / 8
+        for limit, beyond, side in zip(valid, (np.less, np.greater), (-1, 1), strict=True):
+            if limit is not None and slack and limit.dtype.kind == "f":
                 # Against the conventions, some files give the range in unpacked numbers.
-                unpacked = packed and limit.dtype.kind == "f" and stored.dtype.kind != "f"
-                missing |= beyond(values if unpacked else stored, limit)
+                missing |= beyond(values, limit + side * slack)
+            elif limit is not None:
+                missing |= beyond(stored, _like(stored, limit))
         masked = bool(missing.any())
         values = values.astype(self.dtype(stored.dtype), copy=masked and not packed)
         if masked:
@@ -86,12 +98,22 @@ class Decoding:
         return values
 
 
+def _reinterpreted(limit: Any, stored: np.dtype, meant: np.dtype) -> Any:
+    if limit is None or limit.dtype.kind == "f":
+        return limit
+    return np.array(limit).astype(stored).view(meant)
+
+
+def _like(values: np.ndarray, number: Any) -> Any:
+    """A mark or a limit such as 1e20 is often in double precision for single-precision data."""
+    with np.errstate(over="ignore"):
+        return values.dtype.type(number) if values.dtype.kind == "f" else number
+
+
 def _among(values: np.ndarray, marks: tuple[Any, ...]) -> np.ndarray:
     found = np.zeros_like(values, bool)
     for mark in dict.fromkeys(marks):
-        # A mark such as 1e20 is often written in double precision for single-precision data.
-        with np.errstate(over="ignore"):
-            found |= values == (values.dtype.type(mark) if values.dtype.kind == "f" else mark)
+        found |= values == _like(values, mark)
     return found
 
 
@@ -120,6 +142,8 @@ class Decoded:
 
 def decoded(stored: Any, decoding: Decoding) -> Any:
     """A grid or a Dask array, decoded lazily if there is anything to do."""
+    if stored.dtype.kind != "i" or stored.dtype.itemsize < 8:
+        decoding = replace(decoding, fills=tuple(f for f in decoding.fills if f != _NAT))
     if decoding == Decoding() or stored.dtype.kind not in "biuf":
         return stored
     if isinstance(stored, da.Array):

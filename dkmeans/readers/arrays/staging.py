@@ -22,7 +22,8 @@ from dkmeans.readers.arrays.binary import RawGrid, strides_of
 from dkmeans.readers.arrays.flattening import Flattened, Layer
 from dkmeans.readers.arrays.grids import Box, extents, inside, leading_tile, overlap, tiles, whole
 from dkmeans.readers.options import Options
-from dkmeans.storage.locations import Location, retrying
+from dkmeans.storage.failures import retrying
+from dkmeans.storage.locations import Location
 from dkmeans.storage.scratch import Scratch
 
 log = logging.getLogger(__name__)

@@ -1,10 +1,8 @@
 """Zarr arrays as grids."""
 
 import os
-import warnings
 from base64 import b64decode
 from dataclasses import dataclass
-from math import prod
 from typing import Any
 
 import numcodecs
@@ -14,11 +12,13 @@ from zarr.errors import BaseZarrError
 from zarr.storage import FsspecStore, LocalStore
 
 from dkmeans.errors import InputError
+from dkmeans.readers.arrays.absent import check_zarr_chunks
 from dkmeans.readers.arrays.binary import fetching
 from dkmeans.readers.arrays.grids import Box, Grid, extents, inside, overlap, tiles
 from dkmeans.readers.arrays.packing import Decoding, decoded
 from dkmeans.readers.options import Options
-from dkmeans.storage.locations import Location, files_under, reading, retrying
+from dkmeans.storage.failures import retrying
+from dkmeans.storage.locations import Location, reading
 from dkmeans.storage.records import Format
 
 LABELS = Format("dkmeans-labels", 1)
@@ -156,16 +156,16 @@ def values_of(
     array: zarr.Array, location: Location | None, options: Options, nodata: tuple[Any, ...] = ()
 ) -> Grid:
     """An array's values, decoded as its attributes say."""
-    _check_chunks(array, location, strict=options.strict_chunks)
+    check_zarr_chunks(array, location, strict=options.strict_chunks)
     if array.dtype.kind not in "iuf":
-        return _grid_of(array, location)
+        return grid_of(array, location)
     attrs: dict[str, Any] = dict(array.attrs)
     if isinstance(packed := attrs.get("_FillValue"), str) and packed.endswith("="):
         attrs["_FillValue"] = np.frombuffer(b64decode(packed), "<f8")  # as xarray writes floats
     # In Zarr 2, xarray keeps _FillValue as the fill value, but 0 there is only Zarr's default.
     marked = "_ARRAY_DIMENSIONS" in attrs and array.fill_value
     decoding = Decoding.of(array.basename, attrs, [array.fill_value] if marked else [], nodata)
-    return decoded(_grid_of(array, location), decoding)
+    return decoded(grid_of(array, location), decoding)
 
 
 def check_labels(group: zarr.Array | zarr.Group, place: object) -> None:
@@ -176,7 +176,7 @@ def check_labels(group: zarr.Array | zarr.Group, place: object) -> None:
             raise InputError(f"{place} is unfinished. Run the command that wrote it again.")
 
 
-def _grid_of(array: zarr.Array, location: Location | None) -> ZarrGrid:
+def grid_of(array: zarr.Array, location: Location | None) -> ZarrGrid:
     """The fastest way to read an array."""
     if location is None:
         return ZarrGrid(array, Location("zarr://array"))
@@ -198,34 +198,3 @@ def _plain_codecs(array: zarr.Array) -> list[str] | None:
     little = first.get("configuration", {}).get("endian", "little") == "little"
     same = array.dtype == array.dtype.newbyteorder("<" if little else ">")
     return [codec["name"] for codec in rest] if first["name"] == "bytes" and same else None
-
-
-def _check_chunks(array: zarr.Array, location: Location | None, *, strict: bool) -> None:
-    """Warn of absent chunks, or refuse them."""
-    unit, extent = ("shards", array.shards) if array.shards else ("chunks", array.chunks)
-    total = prod(-(-n // max(1, length)) for n, length in zip(array.shape, extent, strict=True))
-    if location is None:
-        present = array.nchunks_initialized * total // max(1, array.nchunks)
-    elif location.url.startswith("http"):  # a web server need not list its files
-        if strict:
-            raise InputError(f"The chunks of {location} cannot be listed. Drop strict_chunks.")
-        return
-    else:
-        present = sum(map(_is_chunk, files_under(location)))
-    if present >= total:
-        return
-    found = (
-        f"{total - present:,} of the {total:,} {unit} of {location or 'the Zarr array'} are absent "
-        f"and read as the fill value {array.fill_value}."
-    )
-    if strict:
-        raise InputError(f"{found} Complete the store, or drop strict_chunks (--strict-chunks).")
-    warnings.warn(
-        f"{found} That is right if they hold nothing else, and wrong if a write or copy was cut "
-        "short. strict_chunks=True (--strict-chunks) refuses such a store.",
-        stacklevel=2,
-    )
-
-
-def _is_chunk(path: str) -> bool:
-    return path.rpartition("/")[2].removeprefix("c.").replace(".", "").isdigit()

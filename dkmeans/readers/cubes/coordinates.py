@@ -2,6 +2,7 @@
 
 `Schema.details` holds "variables", a list of {name, dims, shape, units}, "feature_dims", and
 "coords", which gives each feature dimension that has a coordinate its {values, dtype, units}.
+Where the dimensions have no names of their own, "feature_axes" holds their positions.
 """
 
 import warnings
@@ -14,7 +15,8 @@ import pandas as pd
 import xarray as xr
 
 from dkmeans.errors import InputError
-from dkmeans.readers.cubes.variables import Choice, Variables
+from dkmeans.readers.cubes.choice import Choice
+from dkmeans.readers.cubes.variables import Variables, is_nameless
 from dkmeans.readers.schema import Schema, remembered
 
 
@@ -30,6 +32,9 @@ def schema_of(variables: Variables, choice: Choice, nodata: tuple[float, ...]) -
         coords |= {dim: _stored(template[dim]) for dim in dims if dim in template.coords}
     n_features = sum(prod(entry["shape"]) for entry in entries)
     details = {"variables": entries, "feature_dims": list(choice.feature_dims), "coords": coords}
+    own = variables[choice.names[0]].dims
+    if len(entries) == 1 and all(map(is_nameless, own)):
+        details["feature_axes"] = [own.index(dim) for dim in choice.feature_dims]
     return Schema(n_features, _feature_names(entries, coords), details | remembered(nodata))
 
 
@@ -94,7 +99,8 @@ def feature_picks(own: Schema, wanted: Schema, description: str) -> np.ndarray |
     """Which of a cube's features are a model's, given its variables in the model's order."""
     picks, start = [], 0
     for mine, theirs in zip(own.details["variables"], wanted.details["variables"], strict=True):
-        if mine["dims"] != theirs["dims"]:
+        made_up = all(map(is_nameless, theirs["dims"])) and len(mine["dims"]) == len(theirs["dims"])
+        if mine["dims"] != theirs["dims"] and not made_up:
             raise InputError(
                 f"Variable {mine['name']!r} of {description} has the feature dimensions "
                 f"{mine['dims']}, but the model was fitted on {theirs['dims']}."

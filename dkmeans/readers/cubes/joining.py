@@ -5,11 +5,12 @@ from functools import partial
 from math import prod
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from dkmeans.errors import InputError
-from dkmeans.readers.arrays.grids import Box, Mosaic, extents
-from dkmeans.readers.cubes.variables import Variable, Variables, placeholder
+from dkmeans.readers.arrays.grids import Box, Mosaic, extents, leading_tile, overlap, tiles, whole
+from dkmeans.readers.cubes.variables import Variable, Variables, placeholder, unusable
 from dkmeans.storage.locations import Location
 
 Parts = list[tuple[Location, Variable]]
@@ -24,7 +25,21 @@ def joined(files: list[tuple[Any, Variables]]) -> Variables:
         for name, variable in variables.items():
             parts.setdefault(name, []).append((file, variable))
     spread = {name for name, found in parts.items() if _is_spread(name, found)}
-    return {name: _joined(name, found, spread) for name, found in parts.items()}
+    # A mask or the cells' areas lie on some dimensions of the data, and every file repeats them.
+    data = [set(v.dims) for (_, v), *_ in parts.values() if v.is_data and spread & set(v.dims)]
+    found = {}
+    for name, own in parts.items():
+        dims = set(own[0][1].dims)
+        static = not spread & dims and any(dims < wider for wider in data)
+        holders = tuple(place for file, variable in own for place in (file, *variable.files))
+        found[name] = replace(_joined(name, own, static), files=holders)
+        if own[0][1].is_data and not static and (file := _lacking(name, files, parts, spread)):
+            found[name] = unusable(
+                found[name],
+                f"{file} has no variable {name!r}, which {own[0][0]} has, so its rows would be "
+                "left out. Mend that file, or name only the others.",
+            )
+    return found
 
 
 def _is_spread(name: str, parts: Parts) -> bool:
@@ -33,25 +48,62 @@ def _is_spread(name: str, parts: Parts) -> bool:
     return not all(index.equals(indexes[0]) for index in indexes)
 
 
-def _is_static(parts: Parts, spread: set[Any]) -> bool:
-    """Whether every file repeats this variable, as is usual for a mask or the cells' areas."""
-    return bool(spread) and not spread & set(parts[0][1].dims)
+def _lacking(
+    name: str, files: list[tuple[Any, Variables]], parts: dict[str, Parts], spread: set[str]
+) -> Any:
+    """A file that should have a part of this variable, unlike one that is for other variables."""
+    if len(parts[name]) == len(files):
+        return None
+    holders = [variables for _, variables in files if name in variables]
+    rank = len(parts[name][0][1].dims)
+    covered = {
+        dim: {value for held in holders if dim in held for value in held[dim].template.to_index()}
+        for dim in spread
+    }
+    for file, variables in ((file, held) for file, held in files if name not in held):
+        if along := [dim for dim in spread if dim in variables and covered[dim]]:
+            if any(not covered[d].issuperset(variables[d].template.to_index()) for d in along):
+                return file
+            continue
+        data = {other: v for other, v in variables.items() if v.is_data}
+        peers = [other for other, v in data.items() if len(v.dims) >= rank]
+        shared = any(other in held for other in data for held in holders)
+        if shared or not data or any(len(parts[other]) != len(holders) for other in peers):
+            return file
+    return None
 
 
-def _joined(name: str, parts: Parts, spread: set[Any]) -> Variable:
+def _joined(name: str, parts: Parts, static: bool) -> Variable:
     """The parts as one variable. If they do not fit, that matters only once it is used."""
     first = parts[0][1]
-    if len(parts) == 1 or first.dims in ((), (name,)) or _is_static(parts, spread):
+    if len(parts) == 1 or first.dims in ((), (name,)):
         return first
+    if static:
+        return replace(first, open=partial(_repeated, name, parts))
     try:
         template, boxes = _layout(name, parts)
     except InputError as error:
-        return replace(first, open=partial(_fail, str(error)))
+        return unusable(first, str(error))
     return replace(first, template=template, open=partial(_mosaic, template.shape, boxes, parts))
 
 
-def _fail(message: str, _: Any) -> None:
-    raise InputError(message)
+def _repeated(name: str, parts: Parts, nodata: Any) -> Any:
+    """The first file's values, once the others have been found to repeat them."""
+    first = parts[0][1].open(nodata)
+    boxes = [box for _, box in tiles(whole(first.shape), leading_tile(first.shape, 1 << 22))]
+    for box in (overlap(box, whole(first.shape)) for box in boxes):
+        values = first[box]
+        for file, variable in parts[1:]:
+            other = variable.open(nodata)
+            if other.shape != first.shape or not np.array_equal(
+                other[box], values, equal_nan=values.dtype.kind == "f"
+            ):
+                raise InputError(
+                    f"{name!r} differs between {parts[0][0]} and {file}, but lacks the dimension "
+                    "that the files follow. Combine them with xarray.open_mfdataset(..., "
+                    'data_vars="all"), and pass the result.'
+                )
+    return first
 
 
 def _mosaic(shape: tuple[int, ...], boxes: list[Box], parts: Parts, nodata: Any) -> Mosaic:
@@ -76,7 +128,8 @@ def _layout(name: str, parts: Parts) -> tuple[xr.DataArray, list[Box]]:
         raise InputError(
             f"The parts of {name!r} in {first_file} and {len(parts) - 1:,} more files do not fit "
             f"together: {error} Name only files that continue one another, or combine them with "
-            "xarray.open_mfdataset and pass the result."
+            "xarray.open_mfdataset (a new dimension needs combine='nested' and concat_dim) and "
+            "pass the result."
         ) from None
 
 

@@ -1,8 +1,7 @@
-"""The variables of a cube, and which of them and of their dimensions are the features."""
+"""The variables of a cube."""
 
-import logging
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -15,16 +14,14 @@ from dkmeans.engine.source import Source
 from dkmeans.errors import InputError
 from dkmeans.readers.arrays.flattening import Flattened, Layer
 from dkmeans.readers.arrays.grids import Indexed, unchunked
-from dkmeans.readers.arrays.objects import check_real, is_dask, refuse_sparse
+from dkmeans.readers.arrays.objects import is_dask, refuse_sparse
 from dkmeans.readers.arrays.packing import NETCDF_FLOAT_FILL, Decoding, decoded
-from dkmeans.readers.options import WEIGHTS, Options
-
-log = logging.getLogger(__name__)
+from dkmeans.readers.options import WEIGHTS
+from dkmeans.storage.locations import Location
 
 UNNAMED = "values"
+_PACKING = ("scale_factor", "add_offset", "_Unsigned")
 _HELPERS = ("bounds", "climatology", "grid_mapping", "cell_measures", "ancillary_variables")
-_FEATURE_AXES = re.compile("(feature|component|cluster)_?")  # as `transform` names them
-_MAP_AXES = re.compile(r"(grid_|r)?(lat|lon)\w*|x|y", re.IGNORECASE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +32,10 @@ class Variable:
     open: Callable[[tuple[Any, ...]], Any]  # from `nodata` to decoded values: a Grid or Dask array
     is_data: bool = True  # unlike coordinates, their bounds and the like
     in_memory: bool = False
+    features: tuple[str, ...] | None = None  # the feature dimensions, if its format declares them
+    classes: Callable[[], list[str]] | None = None  # what its values stand for, if they are codes
+    files: tuple[Location, ...] = ()  # that hold it, of several; and any that those refer to
+    raster: Location | None = None  # the GeoTIFF that places it on the Earth
 
     @property
     def dims(self) -> tuple[str, ...]:
@@ -109,116 +110,33 @@ def _values_of(name: Any, variable: xr.Variable, nodata: tuple[float, ...]) -> A
         ):
             chunks.append(max(1, min(extent, np.max(preferred.get(dim, 1)))) if preferred else run)
         values = Indexed(variable, tuple(map(int, chunks)))
-    # Whatever xarray has decoded is gone from the attributes. A valid range stays there even
-    # after the values have been unpacked or converted, so it cannot be trusted.
-    attrs = {key: value for key, value in variable.attrs.items() if "valid_" not in str(key)}
-    from_file = "source" in variable.encoding and variable.dtype.kind == "f"
-    fills = [NETCDF_FLOAT_FILL] if from_file else []
-    return decoded(values, Decoding.of(str(name), attrs, fills, nodata))
+    return decoded(values, _left_to_decode(str(name), variable, nodata))
 
 
-@dataclass(frozen=True)
-class Choice:
-    """The variables that are clustered, and the roles of their dimensions."""
+def _left_to_decode(name: str, variable: xr.Variable, nodata: tuple[float, ...]) -> Decoding:
+    """What xarray has decoded is gone from the attributes; the rest describes stored values."""
+    attrs, encoding = dict(variable.attrs), variable.encoding
+    # A valid range outlives a change of units, so it holds only for values as the file has them.
+    lazy = not _is_loaded(variable) and "dtype" in encoding
+    if not (lazy and (variable.chunks is None or variable.data.name.startswith("open_dataset"))):
+        attrs = {key: value for key, value in attrs.items() if "valid_" not in str(key)}
+    from_file = "source" in encoding and variable.dtype.kind == "f"
+    rules = Decoding.of(name, attrs, [NETCDF_FLOAT_FILL] if from_file else [], nodata)
+    undone = Decoding.of(name, {key: encoding[key] for key in _PACKING if key in encoding}, [], ())
+    if undone == Decoding():
+        return rules
+    stored = np.dtype(encoding.get("dtype", variable.dtype))
 
-    names: tuple[str, ...]
-    feature_dims: tuple[str, ...]
-    sample_dims: tuple[str, ...]
-    sizes: dict[str, int]
+    def unpacked(number: Any, margin: float = 0) -> Any:
+        if number is None or (margin and number.dtype.kind == "f" and stored.kind != "f"):
+            return number and number + margin * abs(undone.scale or 1)  # it is unpacked already
+        step = margin * (undone.scale or 1) * (stored.kind != "f")
+        return undone(np.array([number]).astype(stored))[0] + step
 
-
-def choose(variables: Variables, options: Options, description: str) -> Choice:
-    """What the options ask for, or what is the only sensible reading of the data."""
-    names = _choose_names(variables, options, description)
-    sizes: dict[str, int] = {}
-    for name in sorted(names, key=lambda name: -len(variables[name].dims)):
-        template, dims = variables[name].template, variables[name].dims
-        check_real(template.dtype, f"Variable {name!r} of {description}")
-        for dim, extent in zip(dims, template.shape, strict=True):
-            if sizes.setdefault(dim, extent) != extent or dims.count(dim) > 1:
-                raise InputError(
-                    f"In {description}, dimension {dim!r} of {name!r} is repeated or has another "
-                    "length than in the other variables. Choose other columns (--columns)."
-                )
-    _check_aligned(variables, names, description)
-    features = options.feature_dims
-    if features is None:
-        features = _default_feature_dims([variables[name] for name in names], sizes, description)
-    if unknown := [dim for dim in features if dim not in sizes]:
-        raise InputError(
-            f"{description} has no dimension {unknown[0]!r} in {', '.join(names)}. "
-            f"Choose feature_dims (--feature-dims) among {_sized(sizes)}."
-        )
-    samples = tuple(dim for dim in sizes if dim not in features)
-    if not samples:
-        raise InputError(
-            f"With these feature_dims, no dimension of {description} is left for the samples. "
-            f"Leave out at least one of {_sized(sizes)}."
-        )
-    if not any(set(samples) <= set(variables[name].dims) for name in names):
-        raise InputError(
-            f"No variable of {description} has all the sample dimensions {samples}: "
-            f"{listing(variables, names)}. Add those that they do not share to feature_dims."
-        )
-    return Choice(names, features, samples, sizes)
-
-
-def _check_aligned(variables: Variables, names: tuple[str, ...], description: str) -> None:
-    """Variables from different files or groups need not lie on the same grid."""
-    seen: dict[Any, Any] = {}
-    for name in names:
-        for dim, index in variables[name].template.indexes.items():
-            first, expected = seen.setdefault(dim, (name, index))
-            if not index.equals(expected):
-                raise InputError(
-                    f"In {description}, {first!r} and {name!r} have different {dim} coordinates. "
-                    "Bring them onto one grid with xarray, and pass the result."
-                )
-
-
-def _choose_names(variables: Variables, options: Options, description: str) -> tuple[str, ...]:
-    usable = [n for n, v in variables.items() if v.is_data and v.template.dtype.kind in "biufc"]
-    if options.columns is not None:
-        names = tuple(map(str, options.columns))
-        if absent := [name for name in names if name not in variables]:
-            raise InputError(
-                f"{description} has no variable {absent[0]!r}. It has {listing(variables, usable)}."
-            )
-        return names
-    usable = [name for name in usable if name not in options.exclude]
-    if not usable:
-        raise InputError(f"{description} has no numeric variable with a dimension to cluster.")
-    # Masks, weights and classes lack some dimensions of the data that they go with.
-    widest = max((set(variables[name].dims) for name in usable), key=len)
-    rivals = [name for name in usable if not set(variables[name].dims) < widest]
-    if len(rivals) > 1:
-        raise InputError(
-            f"{description} has several variables: {listing(variables, usable)}. Name one or more "
-            "with columns (--columns)."
-        )
-    if len(usable) > 1:
-        others = listing(variables, [name for name in usable if name not in rivals])
-        log.info("Taking variable %s of %s; leaving out %s.", rivals[0], description, others)
-    return (rivals[0],)
-
-
-def _default_feature_dims(
-    chosen: list[Variable], sizes: dict[str, int], description: str
-) -> tuple[str, ...]:
-    dims = tuple(sizes)
-    if len(dims) > 1 and _FEATURE_AXES.fullmatch(dims[-1]):
-        return dims[-1:]
-    if len(dims) == 1 or (len(chosen) > 1 and len({frozenset(v.dims) for v in chosen}) == 1):
-        log.info("Each variable of %s is one feature, and %s are samples.", description, dims)
-        return ()
-    if len(chosen) == 1 and len(dims) == 2 and not _MAP_AXES.fullmatch(dims[1]):
-        log.info("The features of %s lie along its last dimension, %s.", description, dims[1])
-        return dims[1:]
-    raise InputError(
-        f"Which dimensions of {description} hold the features? Name them with feature_dims "
-        f"(--feature-dims), among {_sized(sizes)}. All others are samples; an empty list makes "
-        "every cell one."
-    )
+    limits = [unpacked(*pair) for pair in zip(rules.valid, (-0.5, 0.5), strict=True)]
+    low, high = limits[:: -1 if (undone.scale or 1) < 0 else 1]
+    marks = Decoding.of(name, {"nodata": attrs.get("nodata")}, [], ()).fills
+    return Decoding(valid=(low, high), nodata=(*nodata, *map(unpacked, marks)))
 
 
 def only_variable(variables: Variables, role: str, description: str) -> Variable:
@@ -234,10 +152,6 @@ def only_variable(variables: Variables, role: str, description: str) -> Variable
     )
 
 
-def _sized(sizes: Mapping[str, int]) -> str:
-    return ", ".join(f"{dim} ({extent:,})" for dim, extent in sizes.items())
-
-
 def listing(variables: Variables, names: Iterable[str]) -> str:
     """Variables with their dimensions, for a message."""
     shown = [f"{name}({', '.join(variables[name].dims)})" for name in names]
@@ -245,10 +159,24 @@ def listing(variables: Variables, names: Iterable[str]) -> str:
     return ", ".join(shown[:30]) + more or "none"
 
 
-def unnamed(values: Any, dims: tuple[str, ...] | None, in_memory: bool) -> Variables:
-    """A plain array as a cube's only variable."""
+def bare(values: Any, dims: tuple[str, ...] | None = None) -> Variable:
+    """A NumPy array, a Dask array or a grid, of which nothing more is declared."""
     dims = dims or tuple(f"dim_{axis}" for axis in range(len(values.shape)))
     template = xr.DataArray(placeholder(values.shape, values.dtype), dims=dims)
-    grid = Indexed(values, (1,) * values.ndim) if isinstance(values, np.ndarray) else values
-    variable = Variable(template, lambda nodata: decoded(grid, Decoding(nodata=nodata)))
-    return {UNNAMED: replace(variable, in_memory=in_memory)}
+    held = isinstance(values, np.ndarray)
+    grid = Indexed(values, (1,) * values.ndim) if held else values
+    return Variable(template, lambda nodata: decoded(grid, Decoding(nodata=nodata)), in_memory=held)
+
+
+def unusable(variable: Variable, reason: str) -> Variable:
+    """A variable that is an error, but only once it is used."""
+
+    def fail(_: Any) -> None:
+        raise InputError(reason)
+
+    return replace(variable, open=fail)
+
+
+def is_nameless(dim: str) -> bool:
+    """Whether a dimension's name was made up, as for a plain array or an HDF5 dataset."""
+    return bool(re.fullmatch(r"(phony_)?dim_\d+", dim))

@@ -18,7 +18,8 @@ from dkmeans.readers.dataset.base import Dataset
 from dkmeans.readers.options import Options
 from dkmeans.readers.per_row import lined_up
 from dkmeans.readers.schema import Schema, check_shape, check_width, remembered
-from dkmeans.storage.locations import Location, fingerprint
+from dkmeans.storage.fingerprints import fingerprint
+from dkmeans.storage.locations import Location
 from dkmeans.storage.sharing import check_seen
 
 
@@ -56,7 +57,7 @@ class ArrayDataset(Dataset):
         check_seen(self.files)
         layer = Layer(decoded(values, Decoding(nodata=self._nodata)), (0,), (1,))
         cube = Flattened(values.shape[:1], (layer,), self._picks)
-        if isinstance(self.values, np.ndarray):
+        if self.in_memory and not self.files:
             return held(cube)
         cube = staged_if_needed(cube, self.options, self.description)
         if not cube.lazy:
@@ -80,11 +81,6 @@ class ArrayDataset(Dataset):
 
 def _check_array(values: Any, description: str) -> None:
     shape = tuple(values.shape)
-    if not shape and values.dtype == object:
-        raise InputError(
-            f"Cannot cluster a {type(values.item()).__name__}. Pass an array, a dataframe, an "
-            "xarray object, or a path."
-        )
     check_real(values.dtype, description)
     if len(shape) < 2:
         raise InputError(

@@ -12,6 +12,7 @@ from dkmeans.engine.source import Source
 from dkmeans.errors import CellError, InputError
 from dkmeans.readers.options import Options
 from dkmeans.readers.schema import Schema
+from dkmeans.storage.locations import Location
 
 
 class Dataset(ABC):
@@ -22,7 +23,9 @@ class Dataset(ABC):
     description: str  # for logs and reports, so free of credentials
     in_memory: bool  # whether per-row results are computed at once rather than lazily
     options: Options
+    files: tuple[Location, ...] = ()  # or stores, that the rows are read from
     is_table: bool = False
+    raster: Location | None = None  # the GeoTIFF whose pixels the rows are
     working_bytes: int = 0  # for each row, while `rows` is computed from other data
 
     @abstractmethod
@@ -36,6 +39,14 @@ class Dataset(ABC):
     @abstractmethod
     def fingerprint(self) -> str | None:
         """A digest that changes when the data does, or None if only a full read could tell."""
+
+    def account(self) -> tuple[list[str] | None, dict[str, str]]:
+        """The columns or variables that are features, if named; and why the others are not."""
+        return None, {}
+
+    def class_names(self, name: str) -> list[str] | None:  # noqa: ARG002
+        """What the codes that `per_row` gives for this column stand for; None if it has numbers."""
+        return None
 
     def excluding(self, names: Sequence[str]) -> "Dataset":  # noqa: ARG002
         """The same rows, with these columns no longer among the features taken by default."""

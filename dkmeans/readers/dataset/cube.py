@@ -1,6 +1,7 @@
 """Variables on named dimensions as a dataset: xarray in, xarray out."""
 
 import re
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -15,21 +16,24 @@ from dkmeans.engine.source import Source
 from dkmeans.errors import CellError, InputError
 from dkmeans.readers.arrays.flattening import Flattened, Layer, as_dask, unflattened
 from dkmeans.readers.arrays.staging import held, staged_if_needed
-from dkmeans.readers.cubes.coordinates import feature_picks, positions, schema_of, show
+from dkmeans.readers.cubes.choice import choose
+from dkmeans.readers.cubes.coordinates import positions, schema_of, show
+from dkmeans.readers.cubes.matching import for_model, picks_for, with_bands
 from dkmeans.readers.cubes.variables import (
     UNNAMED,
     Variable,
     Variables,
-    choose,
+    is_nameless,
     listing,
     only_variable,
     variables_of,
 )
 from dkmeans.readers.dataset.base import Dataset
-from dkmeans.readers.options import Options
+from dkmeans.readers.options import WEIGHTS, Options
 from dkmeans.readers.per_row import lined_up, stored_per_row
-from dkmeans.readers.schema import Schema, check_shape, check_width
-from dkmeans.storage.locations import Location, fingerprint, is_path
+from dkmeans.readers.schema import Schema, check_shape
+from dkmeans.storage.fingerprints import fingerprint
+from dkmeans.storage.locations import Location, is_path
 from dkmeans.storage.sharing import check_seen
 
 _CRS_ATTRIBUTES = ("grid_mapping", "crs", "crs_wkt", "spatial_ref", "transform", "_CRS")
@@ -48,8 +52,11 @@ class CubeDataset(Dataset):
     ) -> None:
         options.refuse("a cube", "text")
         self._variables, self.description, self._files = variables, description, files
+        bands = with_bands(variables, options, description)
         self.options, self._nodata = options, options.numeric_nodata()
-        wanted = _for_model(variables, options, description)
+        wanted = for_model(
+            variables, replace(options, columns=None) if bands else options, description
+        )
         self._choice = choice = choose(variables, wanted, description)
         self._chosen = [variables[name] for name in choice.names]
         self._shape = tuple(choice.sizes[dim] for dim in choice.sample_dims)
@@ -61,13 +68,17 @@ class CubeDataset(Dataset):
         self.in_memory = all(variable.in_memory for variable in self._chosen)
         self.schema = self._own_schema = schema_of(variables, choice, self._nodata)
         self._picks = None
-        if options.schema is not None:
-            self._picks = _picks_for(self.schema, options.schema, description)
-            self.schema = options.schema
+        if schema := options.schema or (bands and schema_of(bands, choice, self._nodata)):
+            self._picks, self.schema = picks_for(self.schema, schema, description), schema
+        self._held_in = {file for variable in self._chosen for file in variable.files}
+        self.files = tuple(file for file in files if len(files) == 1 or file in self._held_in)
+        if choice.sample_dims == ("y", "x"):
+            self.raster = self._chosen[0].raster
 
     @cached_property
     def rows(self) -> Source:  # type: ignore[override]
         check_seen(self._files)
+        self._tell()
         layers = self._layers
         if any(isinstance(layer.values, da.Array) for layer in layers):
             layers = tuple(replace(layer, values=as_dask(layer.values)) for layer in layers)
@@ -75,6 +86,27 @@ class CubeDataset(Dataset):
         if self.in_memory:
             return held(cube)
         return staged_if_needed(cube, self.options, self.description).source()
+
+    def _tell(self) -> None:
+        """Name the files that give no rows. Those of the weights or classes are no surprise."""
+        beside = (self._variables[name] for name in self.options.exclude if name in self._variables)
+        used = {*self.files, *(file for variable in beside for file in variable.files)}
+        if idle := [file for file in self._files if file not in used]:
+            more = f" and {len(idle) - 1:,} more files" if idle[1:] else ""
+            warnings.warn(
+                f"No rows come from {idle[0]}{more}, which lack {', '.join(self._choice.names)}.",
+                stacklevel=2,
+            )
+
+    def account(self) -> tuple[list[str] | None, dict[str, str]]:
+        names, aside = list(self._choice.names), self.options.exclude
+        others = (name for name, v in self._variables.items() if v.is_data and name not in names)
+        left = {name: "weights or truth" if name in aside else "not asked for" for name in others}
+        return (list(self.schema.names or ()) or None) if names == [UNNAMED] else names, left
+
+    def class_names(self, name: str) -> list[str] | None:
+        variable = self._variables.get(name)
+        return variable.classes() if variable and variable.classes else None
 
     def matching(self, schema: Schema) -> Dataset:
         return self if schema == self.schema else self._reopened(schema=schema)
@@ -93,7 +125,8 @@ class CubeDataset(Dataset):
         if not self._files:
             return None
         picks = None if self._picks is None else self._picks.tolist()
-        return fingerprint(self._files, vars(self._choice), picks, self._nodata)
+        linked = sorted(self._held_in - set(self._files), key=str)
+        return fingerprint([*self._files, *linked], vars(self._choice), picks, self._nodata)
 
     def per_row(self, values: Any, role: str) -> Source:
         values = variable = self._found(values, role)
@@ -101,6 +134,11 @@ class CubeDataset(Dataset):
             if len(self._shape) > 1:
                 values = self._raveled(values, role)
             return lined_up(values, role, prod(self._shape), self.options.storage_options)
+        samples = self._choice.sample_dims
+        nameless = all(map(is_nameless, variable.dims)) or all(map(is_nameless, samples))
+        if nameless and variable.template.shape == self._shape and not self._is_per_row(variable):
+            template = xr.DataArray(variable.template.data, dims=samples)
+            variable = replace(variable, template=template)
         layer = _layer(self._aligned(variable, role), variable.dims, self._choice.sample_dims, ())
         vector = Flattened(self._shape, (layer,), vector=True).source()
         return lined_up(vector, role, prod(self._shape))
@@ -125,6 +163,8 @@ class CubeDataset(Dataset):
             if values in self._coords:  # unlike any one file's, these are whole
                 return self._found(self._coords[values].reset_coords(drop=True), role)
             if values in self._variables:
+                if role == WEIGHTS and self._variables[values].classes:
+                    raise InputError(f"{values} holds categories, which cannot be weights.")
                 return self._variables[values]
             if (call := re.fullmatch(r"cos\((.+)\)", values)) and call[1] in self._coords:
                 degrees = self._coords[call[1]].astype(np.float64).drop_attrs(deep=False)
@@ -187,6 +227,7 @@ class CubeDataset(Dataset):
         first = self._chosen[0].template
         known = first.encoding | first.attrs
         attrs = {key: known[key] for key in _CRS_ATTRIBUTES if key in known}
+        attrs |= {"nodata": -1} if name == "labels" else {}
         return xr.DataArray(unflattened(result, self._shape), self._coords, dims, name, attrs)
 
     def locate(self, error: CellError) -> str:
@@ -222,38 +263,3 @@ def _layer(
         tuple(dims.index(dim) if dim in dims else None for dim in samples),
         tuple(dims.index(dim) for dim in features if dim in dims),
     )
-
-
-def _for_model(variables: Variables, options: Options, description: str) -> Options:
-    """Options that choose the variables and dimensions of `options.schema`, where it has any."""
-    schema = options.schema
-    if schema is None:
-        return options
-    if not (entries := schema.details.get("variables")):
-        if schema.names and set(schema.names) <= variables.keys():
-            return replace(options, columns=schema.names, feature_dims=())
-        return options
-    names: Any = tuple(entry["name"] for entry in entries)
-    if len(names) == 1 and names[0] not in variables and (UNNAMED in (*names, *variables)):
-        names = options.columns
-    elif options.columns and not set(names) <= set(map(str, options.columns)):
-        raise InputError(
-            f"The model was fitted on the variables {names}, but {description} was opened with "
-            f"the columns {options.columns}. Leave columns out."
-        )
-    return replace(options, columns=names, feature_dims=tuple(schema.details["feature_dims"]))
-
-
-def _picks_for(own: Schema, wanted: Schema, description: str) -> np.ndarray | None:
-    if len(wanted.details.get("variables", ())) == len(own.details["variables"]):
-        return feature_picks(own, wanted, description)
-    if own.names and wanted.names and own.names != wanted.names:
-        found = positions(np.array(wanted.names, object), np.array(own.names, object))
-        if (found >= 0).all():
-            return found
-        raise InputError(
-            f"{description} has no feature {wanted.names[found.argmin()]!r}, which the model was "
-            "fitted on. Rename its variables or coordinates, or pass a plain array."
-        )
-    check_width(own.n_features, wanted, description)
-    return None

@@ -16,11 +16,12 @@ from dkmeans.readers.dataset.base import Dataset
 from dkmeans.readers.options import Options
 from dkmeans.readers.per_row import lined_up
 from dkmeans.readers.schema import Schema, check_shape
-from dkmeans.readers.tables.choice import choose, require, schema_of
+from dkmeans.readers.tables.choice import choose, left_out, require, schema_of
 from dkmeans.readers.tables.columns import Column, quoted
 from dkmeans.readers.tables.conversion import Features
 from dkmeans.readers.tables.per_row import class_names, column_values
 from dkmeans.readers.tables.table import Table, find_name, nodata_of
+from dkmeans.storage.fingerprints import derived
 from dkmeans.storage.locations import Location
 
 
@@ -30,7 +31,7 @@ class TableDataset(Dataset):
     is_table = True
 
     def __init__(self, table: Table, options: Options) -> None:
-        self.table, self.options = table, options
+        self.table, self.options, self.files = table, options, table.files
         self.description, self.in_memory = table.description, table.in_memory
         # Shared with every dataset derived from this one, so that text is parsed once.
         self._converted: dict[tuple[Any, ...], Source] = {}
@@ -83,7 +84,6 @@ class TableDataset(Dataset):
         return "*" in name or Location.of(name, self.options.storage_options).exists()
 
     def class_names(self, name: str) -> list[str] | None:
-        """What the codes that `per_row` gives for this column stand for; None if it has numbers."""
         return class_names(self.table, name, self.options)
 
     def excluding(self, names: Sequence[str]) -> Dataset:
@@ -102,7 +102,11 @@ class TableDataset(Dataset):
         if (own := self.table.fingerprint()) is None:
             return None
         choice = [column.name for column in self._chosen], nodata_of(self.options)
-        return hashlib.sha256(repr((own, choice)).encode()).hexdigest()
+        return derived(own, lambda part: hashlib.sha256(repr((part, choice)).encode()).hexdigest())
+
+    def account(self) -> tuple[list[str] | None, dict[str, str]]:
+        names = [column.name for column in self._chosen]
+        return names, left_out(self.table, names, self.options)
 
     def wrap(self, result: np.ndarray | da.Array, name: str) -> Any:  # noqa: ARG002
         if isinstance(result, da.Array) and isinstance(self.rows, da.Array):

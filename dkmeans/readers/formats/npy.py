@@ -12,7 +12,7 @@ from dkmeans.storage.locations import Location, reading
 
 
 def _grid_of(location: Location) -> RawGrid:
-    with reading(location), location.fs.open(location.path, "rb", block_size=1 << 16) as file:
+    with reading(location), location.open(block_size=1 << 16) as file:
         major, _ = npy.read_magic(file)
         read_header = npy.read_array_header_1_0 if major == 1 else npy.read_array_header_2_0
         shape, fortran, dtype = read_header(file)

@@ -20,6 +20,8 @@ class Contents:
     files: tuple[Location, ...] = ()
     in_memory: bool = False  # of an array
     dims: tuple[str, ...] | None = None  # of an array, if it names them
+    # Of an array in a group: a function that gives it as a Variable with its coordinates, or None.
+    in_group: Callable[[], Any] | None = None
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,7 @@ class Files:
     parts: tuple[Location, ...]
     description: str
     folders: tuple[Location, ...] = ()  # those that the user named, and `parts` were found in
+    are_named: bool = False  # whether the user named each, rather than a folder or a pattern
 
     def stacked(self, grids: Sequence[Grid], dims: tuple[str, ...] | None = None) -> Contents:
         """The parts' arrays, one after another."""

@@ -38,12 +38,7 @@ def choose(table: Table, options: Options) -> tuple[Column, ...]:
         _look_further(table, [name for name in table.columns if name not in set_aside], options)
         names = [n for n, c in table.columns.items() if not c.left_out and n not in set_aside]
     _look_further(table, names, options)
-    taken = set(names)
-    left = [
-        f"{quoted(name)} ({_why_not(column, name in set_aside, by_default)})"
-        for name, column in table.columns.items()
-        if name not in taken
-    ]
+    left = [f"{quoted(name)} ({why})" for name, why in left_out(table, names, options).items()]
     if not names:
         raise InputError(
             f"{table.description} has no numeric column to cluster. It has: {listed(left)}. "
@@ -56,9 +51,23 @@ def choose(table: Table, options: Options) -> tuple[Column, ...]:
         log.info("%s: left out: %s.", table.description, listed(left))
     if by_default:
         _warn(table, [c for c in table.columns.values() if c.doubt and c.name not in set_aside])
+        _warn_of_mixing(table, chosen)
     if options.schema:
         check_width(sum(column.width for column in chosen), options.schema, table.description)
     return chosen
+
+
+def left_out(table: Table, taken: Sequence[str], options: Options) -> dict[str, str]:
+    """Why each of the other columns is no feature."""
+    set_aside, chosen = {find_name(name, table.columns) for name in options.exclude}, set(taken)
+    by_default = options.columns is None and not (options.schema and options.schema.names)
+    return {
+        name: "weights, truth or kept"
+        if name in set_aside
+        else (by_default and column.left_out) or "not asked for"
+        for name, column in table.columns.items()
+        if name not in chosen
+    }
 
 
 def _asked_for(table: Table, options: Options) -> list[str] | None:
@@ -76,6 +85,8 @@ def require(table: Table, name: Any) -> str:
     """The table's own name for a column that must be there."""
     if (found := find_name(name, table.columns)) is not None:
         return found
+    if table.numbered and str(name).isdecimal() and int(name) < len(table.stored):
+        return table.stored[int(name)]
     close = difflib.get_close_matches(str(name), table.columns, 1)
     raise InputError(
         f"{table.description} has no column {quoted(str(name))}. "
@@ -92,16 +103,17 @@ def schema_of(table: Table, chosen: Sequence[Column], options: Options) -> Schem
     details: dict[str, Any] = {"nodata": marks} if marks else {}
     if table.named:
         return Schema(len(names), names, details)
-    details |= {"positions": [column.name for column in chosen], "n_columns": len(table.columns)}
+    details |= {"positions": [column.name for column in chosen], "n_columns": len(table.stored)}
     return Schema(len(names), None, details)
 
 
 def _model_columns(table: Table, schema: Schema, options: Options) -> list[str] | None:
     """The columns that a model was fitted on, or None if only their order can tell."""
     if schema.names is None:
-        alike = not table.named and schema.details.get("n_columns") == len(table.columns)
+        by_number = table.numbered or not table.named
+        alike = by_number and schema.details.get("n_columns") == len(table.stored)
         positions = schema.details["positions"] if alike and options.columns is None else None
-        return positions if positions and set(positions) <= set(table.columns) else None
+        return [require(table, position) for position in positions] if positions else None
     if not table.named:
         warnings.warn(
             f"{table.description} has no column names, so its columns are taken to be the "
@@ -144,15 +156,20 @@ def _look_further(table: Table, names: Sequence[str], options: Options) -> None:
         table.columns[name] = replace(table.columns[name], left_out="no values")
 
 
-def _why_not(column: Column, set_aside: bool, by_default: bool) -> str:
-    if set_aside:
-        return "weights, truth or kept"
-    return column.left_out if by_default and column.left_out else "not asked for"
-
-
 def _with_width(column: Column) -> str:
     width = f" ({column.width:,} values)" if column.form == "list" else ""
     return quoted(column.name) + width
+
+
+def _warn_of_mixing(table: Table, chosen: Sequence[Column]) -> None:
+    widest = max(chosen, key=lambda column: (column.form == "list", column.width))
+    if widest.form == "list" and len(chosen) > 1:
+        others = listed(quoted(column.name) for column in chosen if column is not widest)
+        warnings.warn(
+            f"{table.description}: the vectors in {quoted(widest.name)} are clustered together "
+            f"with {others}, which may swamp them. Name the features with columns (--columns).",
+            stacklevel=2,
+        )
 
 
 def _warn(table: Table, doubtful: list[Column]) -> None:

@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from math import prod
 from typing import Literal
 
 import numpy as np
@@ -11,6 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dkmeans.readers.tables.spelling import Spelling, flags, read_booleans, split_lists
+from dkmeans.readers.tables.vectors import is_spark_vector, spark_lengths
 
 SAMPLE_ROWS = 1000
 EMPTY = "empty"  # so far
@@ -18,8 +20,13 @@ PARTITION_KEY = "a partition key"
 _IDENTIFIER = re.compile(r"(?i:(^|[\W_])(id|idx|index|key|row|no|nr|number)\.?$)|[a-z](Id|ID)$")
 _DATE = re.compile(r"(?i)(^|[\W_])(date|datum|datetime|timestamp)($|[\W_])")
 _SERIAL_OF_1950 = 18264  # as spreadsheets count days; 20240131 and Unix times are larger still
+_SERIAL_OF_2100 = 73051
+_DAY = re.compile(
+    r"(?i)(^|[\W_])(day|tag|time|month|fecha|jour|created|updated|since|dob)($|[\W_])"
+)
+_FEWEST_VECTOR_BYTES = 48  # shorter ones are identifiers and hashes
 _NAMELESS = re.compile(r"Unnamed: \d+")
-_LIST = r"^[\[{][-+0-9.eE,\s]*[0-9][-+0-9.eE,\s]*[\]}]$"
+LIST = r"^[\[{][-+0-9.eE,\s]*[0-9][-+0-9.eE,\s]*[\]}]$"
 
 
 @dataclass(frozen=True)
@@ -32,6 +39,7 @@ class Column:
     single: bool = False  # whether float32 holds every value
     left_out: str | None = None  # why it is no feature unless asked for
     doubt: str | None = None  # why the default may be wrong about it
+    inner: tuple[int, ...] = ()  # the shape of each item of a list of lists
 
     @property
     def feature_names(self) -> list[str]:
@@ -62,10 +70,14 @@ def is_number(kind: pa.DataType) -> bool:
 def unwrapped(values: pa.Array | pa.ChunkedArray) -> pa.Array:
     """One array, without a dictionary or a tensor type around its values."""
     if isinstance(values, pa.ChunkedArray):
+        if values.num_chunks > 1 and pa.types.is_dictionary(values.type):
+            values = pa.chunked_array(map(unwrapped, values.chunks))
         values = values.chunk(0) if values.num_chunks == 1 else values.combine_chunks()
     if isinstance(values, pa.ExtensionArray) and is_list(values.storage.type):
         return values.storage
-    return values.dictionary_decode() if isinstance(values, pa.DictionaryArray) else values
+    if isinstance(values, pa.DictionaryArray):
+        return unwrapped(values.dictionary).take(values.indices)
+    return values.cast(pa.large_string()) if values.type == pa.string_view() else values
 
 
 def describe_typed(name: str, sample: pa.Array | pa.ChunkedArray) -> Column:
@@ -76,14 +88,18 @@ def describe_typed(name: str, sample: pa.Array | pa.ChunkedArray) -> Column:
     if is_number(values.type):
         whole = pa.types.is_integer(values.type) or pa.types.is_floating(values.type)
         numbers = values.to_numpy(zero_copy_only=False) if whole else np.empty(0)
-        return Column(name, single=_is_single(values.type), doubt=_counting(name, numbers))
-    if is_list(values.type) and is_number(values.type.value_type):
-        return _describe_lists(name, values, single=_is_single(values.type.value_type))
+        return Column(name, single=_is_single(values.type), doubt=_no_measurement(name, numbers))
+    if is_list(values.type) and is_number(inner := _innermost(values.type)):
+        return _describe_lists(name, values, single=_is_single(inner))
+    if is_spark_vector(values.type):
+        return _describe_lengths(name, [spark_lengths(values)], single=False)
     if pa.types.is_null(values.type):
         return Column(name, left_out=EMPTY)
     if not is_text(values.type):
         temporal = pa.types.is_temporal(values.type)
-        return Column(name, left_out="dates or times" if temporal else str(values.type))
+        doubt = "may hold vectors, but is left out. To use them, store them as a list of numbers"
+        reason = "dates or times" if temporal else str(values.type)
+        return Column(name, left_out=reason, doubt=doubt if _may_hold_vectors(values) else None)
     column = describe_text(name, values, Spelling())
     if column.left_out is None and column.form != "boolean":
         doubt = "holds numbers as text, so it is left out. To use it, name it in"
@@ -104,7 +120,7 @@ def describe_text(name: str, sample: pa.Array, spelling: Spelling) -> Column:
         return describe_numbers(name, numbers, zero_padded(cells))
     if read_booleans(cells, spelling)[1].mean() < 0.5:
         return Column(name, "boolean")
-    if flags(pc.match_substring_regex(cells, _LIST)).mean() >= 0.5:
+    if flags(pc.match_substring_regex(cells, LIST)).mean() >= 0.5:
         return _describe_lists(name, split_lists(cells, spelling), single=False)
     doubt = None
     if stray.mean() <= 0.8:
@@ -118,12 +134,8 @@ def describe_text(name: str, sample: pa.Array, spelling: Spelling) -> Column:
 
 def describe_numbers(name: str, numbers: np.ndarray, padded: np.ndarray) -> Column:
     """A text column that holds these numbers. `padded` tells which have leading zeros."""
-    numbers, doubt = numbers[~np.isnan(numbers)], None
-    if padded.any():
-        doubt = _taken_but("has leading zeros, as codes do")
-    elif _DATE.search(name) and len(numbers) and (numbers > _SERIAL_OF_1950).all():
-        doubt = _taken_but("looks like dates written as numbers")
-    return Column(name, doubt=_counting(name, numbers) or doubt)
+    doubt = _taken_but("has leading zeros, as codes do") if padded.any() else None
+    return Column(name, doubt=_no_measurement(name, numbers) or doubt)
 
 
 def zero_padded(cells: pa.Array) -> np.ndarray:
@@ -132,16 +144,45 @@ def zero_padded(cells: pa.Array) -> np.ndarray:
 
 
 def _describe_lists(name: str, lists: pa.Array, *, single: bool) -> Column:
-    if pa.types.is_fixed_size_list(lists.type):
-        return Column(name, "list", lists.type.list_size, single)
-    lengths = pc.list_value_length(lists).drop_null().to_numpy()
-    if not lengths.any():
+    """Lists, or lists of lists. Most at each level must have one length."""
+    levels = []
+    while is_list(lists.type):
+        size = getattr(lists.type, "list_size", None)
+        lengths = np.array([size]) if size else pc.list_value_length(lists).drop_null().to_numpy()
+        levels.append(lengths)
+        lists = lists.flatten()
+    return _describe_lengths(name, levels, single=single)
+
+
+def _describe_lengths(name: str, levels: list[np.ndarray], *, single: bool) -> Column:
+    if not all(lengths.any() for lengths in levels):
         return Column(name, "list", 0, single, left_out=EMPTY)
-    width = int(np.bincount(lengths[lengths > 0]).argmax())
-    if (lengths[lengths > 0] == width).mean() > 0.5:  # then the odd one out is an error
-        return Column(name, "list", width, single)
+    shape, regular = [], True
+    for lengths in levels:
+        sizes, counts = np.unique(lengths[lengths > 0], return_counts=True)
+        shape.append(int(sizes[counts.argmax()]))
+        regular &= counts.max() > counts.sum() / 2  # then the odd one out is an error
+    column = Column(name, "list", prod(shape), single, inner=tuple(shape[1:]))
     doubt = "holds lists of unequal lengths, so it is no embedding and is left out"
-    return Column(name, "list", width, single, left_out="lists of unequal lengths", doubt=doubt)
+    return column if regular else replace(column, left_out="lists of unequal lengths", doubt=doubt)
+
+
+def _innermost(kind: pa.DataType) -> pa.DataType:
+    return _innermost(kind.value_type) if is_list(kind) else kind
+
+
+def _may_hold_vectors(values: pa.Array) -> bool:
+    """Whether there are lists of numbers inside, or the values are bytes of one length."""
+    if "binary" in str(values.type) and not values.type.num_fields:
+        lengths = {len(cell) for cell in values.drop_null().to_pylist()}
+        return len(lengths) == 1 and lengths.pop() >= _FEWEST_VECTOR_BYTES
+    return bool(re.search(r"list\w*<\w+: (float|double|halffloat)", str(values.type)))
+
+
+def in_some_files(name: str, file: str) -> Column:
+    """A column of numbers that the first file of a table lacks."""
+    doubt = f"is in {file} but not in the first file, so it is left out"
+    return Column(name, left_out="not in every file", doubt=doubt)
 
 
 def _is_single(kind: pa.DataType) -> bool:
@@ -166,6 +207,25 @@ def _counting(name: str, numbers: np.ndarray) -> str | None:
         return _taken_but("looks like a row number")
     if named and len(np.unique(numbers)) == len(numbers):
         return _taken_but("looks like a row number or an identifier")
+    return None
+
+
+def _no_measurement(name: str, numbers: np.ndarray) -> str | None:
+    """A doubt about numbers that count the rows or tell the time."""
+    numbers = numbers.astype(np.float64)
+    numbers = numbers[np.isfinite(numbers)]
+    if doubt := _counting(name, numbers):
+        return doubt
+    if len(numbers) and (numbers > _SERIAL_OF_1950).all():
+        steps = np.diff(numbers)
+        # In order, and seldom more than a month apart: no other amount in this range moves so.
+        daily = len(steps) >= 10 and (steps >= 0).all() and 0 < np.quantile(steps, 0.9) <= 31
+        serial = (numbers < _SERIAL_OF_2100).all() and (daily or _DAY.search(name))
+        if _DATE.search(name) or serial:
+            return _taken_but("looks like dates written as numbers")
+    if len(numbers) >= 10 and (step := np.median(np.diff(numbers))) > 0:
+        even = np.abs(np.diff(numbers) - step) <= step / 50  # as printed with few digits
+        return _taken_but("rises in even steps, as a time does") if even.mean() >= 0.9 else None
     return None
 
 

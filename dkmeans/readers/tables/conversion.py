@@ -1,6 +1,7 @@
 """From Arrow columns to the arrays that the engine reads. Every format passes through here."""
 
 from dataclasses import dataclass, field
+from math import prod
 from typing import Protocol
 
 import numpy as np
@@ -10,6 +11,7 @@ import pyarrow.compute as pc
 from dkmeans.errors import CellError, InputError
 from dkmeans.readers.tables.columns import Column, is_list, is_number, is_text, quoted, unwrapped
 from dkmeans.readers.tables.spelling import Spelling, flags, read_booleans, split_lists
+from dkmeans.readers.tables.vectors import is_spark_vector, spark_lengths, spark_rows
 
 _TILE_ROWS = 4096  # so many cache lines stay in the processor while columns become rows
 
@@ -144,23 +146,41 @@ def _read(values: pa.Array, column: Column, spelling: Spelling, first_row: int) 
         return np.full((len(values), column.width), np.nan, np.float32)
     if is_text(values.type):
         values, spelling = split_lists(values, spelling), Spelling(".", spelling.nodata)
-    if not is_list(values.type):
-        raise CellError(first_row, None, f"column {quoted(column.name)} no longer holds lists.")
-    lengths = pc.list_value_length(values).fill_null(0).to_numpy()
-    if (odd := (lengths != column.width) & (lengths != 0)).any():
-        raise CellError(
-            first_row + int(odd.argmax()),
-            None,
-            f"the list in column {quoted(column.name)} has {lengths[odd.argmax()]:,} values where "
-            f"others have {column.width:,}. Fix it, or leave the column out with --columns.",
-        )
-    filled = np.flatnonzero(lengths)
-    flat = _scalars(values.flatten(), column, spelling, first_row + filled)
+    if is_spark_vector(values.type):
+        lengths = spark_lengths(values)
+        owners = first_row + np.flatnonzero(lengths)
+        _check_lengths(lengths[lengths > 0], column.width, owners, column)
+        return spark_rows(values, column.width, first_row)
+    lengths = _lengths(values, column, first_row)
+    filled, count = np.flatnonzero(lengths), column.width // prod(column.inner)
+    _check_lengths(lengths[filled], count, first_row + filled, column)
+    items = values.flatten()
+    for extent in column.inner:
+        _check_lengths(_lengths(items, column, first_row), extent, first_row + filled, column)
+        items = items.flatten()
+    flat = _scalars(items, column, spelling, first_row + filled)
     if len(filled) == len(values):
         return flat.reshape(-1, column.width)
     rows = np.full((len(values), column.width), np.nan, flat.dtype)
     rows[filled] = flat.reshape(-1, column.width)
     return rows
+
+
+def _lengths(lists: pa.Array, column: Column, first_row: int) -> np.ndarray:
+    if not is_list(lists.type):
+        raise CellError(first_row, None, f"column {quoted(column.name)} no longer holds lists.")
+    return pc.list_value_length(lists).fill_null(0).to_numpy()
+
+
+def _check_lengths(lengths: np.ndarray, usual: int, rows: np.ndarray, column: Column) -> None:
+    """`rows` have equally many of these lists each."""
+    if (odd := lengths != usual).any():
+        raise CellError(
+            int(rows[odd.argmax() * len(rows) // len(lengths)]),
+            None,
+            f"the list in column {quoted(column.name)} has {lengths[odd.argmax()]:,} values where "
+            f"others have {usual:,}. Fix it, or leave the column out with --columns.",
+        )
 
 
 def _scalars(

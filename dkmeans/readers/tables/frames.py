@@ -1,4 +1,4 @@
-"""Dataframes: pandas and Arrow in memory, and Dask."""
+"""Dataframes: pandas in memory, and Dask."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -164,6 +164,10 @@ def _array(values: pd.Series | pd.Index) -> pa.Array:
         values = pd.Series(np.asarray(values))
     if isinstance(kind := values.dtype, np.dtype) and kind.kind in "iuf":  # as Arrow knows them
         values = values.astype(np.float64 if kind.itemsize > 8 else kind.newbyteorder("="))
+    if (
+        kind.kind == "O" and getattr(next(iter(values.dropna()), 0), "ndim", 0) > 1
+    ):  # Arrow takes flat ones
+        values = pd.Series([v.tolist() if isinstance(v, np.ndarray) else v for v in values])
     try:
         return pa.array(values, from_pandas=True)
     except (pa.ArrowException, OverflowError):  # objects of several types

@@ -14,7 +14,7 @@ from dkmeans.readers.options import WEIGHTS, Options
 from dkmeans.readers.tables.choice import require
 from dkmeans.readers.tables.columns import quoted
 from dkmeans.readers.tables.conversion import Codes, Conversion, Numbers, class_text
-from dkmeans.readers.tables.parquet import ParquetTable
+from dkmeans.readers.tables.parquet.table import ParquetTable
 from dkmeans.readers.tables.table import Table, find_name
 from dkmeans.storage.locations import Location, reading
 
@@ -85,7 +85,7 @@ def _find_classes(table: Table, name: str, options: Options) -> tuple[str, ...]:
 
 
 def _check_version(location: Location) -> None:
-    with reading(location), location.fs.open(location.path, "rb") as file:
+    with reading(location), location.open() as file:
         metadata = pq.read_schema(file).metadata or {}
         version = json.loads(metadata.get(METADATA_KEY, "{}")).get("format_version", 0)
     if version > FORMAT_VERSION:

@@ -17,7 +17,8 @@ from dkmeans.engine.runner import Threads
 from dkmeans.readers.arrays.binary import fetching
 from dkmeans.readers.options import Options
 from dkmeans.readers.tables.conversion import Conversion
-from dkmeans.storage.locations import Location, reading, retrying
+from dkmeans.storage.failures import retrying
+from dkmeans.storage.locations import Location, reading
 from dkmeans.storage.scratch import Scratch
 
 

@@ -9,9 +9,10 @@ import pyarrow as pa
 
 from dkmeans.engine.source import Source
 from dkmeans.readers.options import Options
-from dkmeans.readers.tables.columns import Column, describe_typed, folded
+from dkmeans.readers.tables.columns import PARTITION_KEY, Column, describe_typed, folded
 from dkmeans.readers.tables.conversion import Conversion
 from dkmeans.readers.tables.spelling import Spelling
+from dkmeans.storage.locations import Location
 
 
 class Table(ABC):
@@ -19,7 +20,9 @@ class Table(ABC):
 
     description: str
     columns: dict[str, Column]  # in their order
+    files: tuple[Location, ...] = ()
     named: bool = True  # if not, the names are only positions
+    numbered: bool = False  # whether positions serve as names too
     in_memory: bool = False
     is_text: bool = False  # whether every value is stored as text
     spelling: Spelling = Spelling()
@@ -28,6 +31,11 @@ class Table(ABC):
     def classes(self) -> dict[str, tuple[str, ...]]:
         """The distinct words of each column that has been read as classes."""
         return {}
+
+    @property
+    def stored(self) -> list[str]:
+        """The columns without the partition keys."""
+        return [name for name, column in self.columns.items() if column.left_out != PARTITION_KEY]
 
     @abstractmethod
     def convert(self, conversion: Conversion, options: Options) -> Source:

@@ -1,19 +1,27 @@
 """Small files and whole trees of a run, on a disk or in an object store, never from a cache."""
 
+import logging
 import os
 import shutil
 from contextlib import suppress
 
+from dkmeans.errors import InputError
 from dkmeans.storage import atomic
-from dkmeans.storage.locations import Location, retrying
+from dkmeans.storage.failures import retrying
+from dkmeans.storage.locations import Location
 
 _ZARR_METADATA = ("zarr.json", ".zmetadata", ".zgroup", ".zarray")
+log = logging.getLogger("dkmeans")
+
+
+class NotDeleted(InputError):
+    """A store kept files that it was told to delete."""
 
 
 def exists(location: Location) -> bool:
     """Whether anything is here now."""
     location.fs.invalidate_cache()
-    return bool(retrying(location.fs.exists, location.path))
+    return location.info() is not None
 
 
 def names_in(folder: Location) -> set[str]:
@@ -34,11 +42,16 @@ def read(location: Location) -> bytes | None:
 
 
 def remove(location: Location) -> None:
-    """Delete a file or a tree, if it is there. What is left of a Zarr group never opens."""
+    """Delete a file or a tree, or raise. What is left of a Zarr group never opens."""
     if not location.is_local:
-        for batch in reversed(_batches(location)):
+        for batch in reversed(batches := _batches(location)):
             with suppress(FileNotFoundError):  # a retry finds that the first try worked
                 retrying(location.fs.rm, batch)
+        if batches and (left := _batches(location)):  # s3fs keeps quiet about refused deletes
+            raise NotDeleted(
+                f"{location.at(left[0][0])} could not be deleted, so old results would mix with "
+                "new ones. Allow the job to delete there (s3:DeleteObject), or choose a new output."
+            )
         if not location.fs.async_impl and exists(location):  # unlike object stores, it has folders
             retrying(location.fs.rm, location.path, recursive=True)
     elif os.path.isdir(location.path) and not os.path.islink(location.path):
@@ -46,6 +59,14 @@ def remove(location: Location) -> None:
     else:
         with suppress(FileNotFoundError):
             os.unlink(location.path)
+
+
+def tidy(location: Location) -> None:
+    """Delete what is no longer needed, and does no harm if it stays."""
+    try:
+        remove(location)
+    except NotDeleted:
+        log.warning("%s could not be deleted. It is no longer needed.", location)
 
 
 def copy(source: Location, target: Location) -> None:

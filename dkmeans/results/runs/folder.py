@@ -8,7 +8,7 @@ import errno
 import json
 import os
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
@@ -17,7 +17,9 @@ from dkmeans.errors import InputError
 from dkmeans.results.runs import files, lock, swap
 from dkmeans.results.runs.swap import CURRENT, NEW, OLD, Layout
 from dkmeans.storage.atomic import write_whole
+from dkmeans.storage.fingerprints import contents_of
 from dkmeans.storage.locations import Location, reading
+from dkmeans.storage.scratch import is_in_use
 from dkmeans.version import __version__
 
 FORMAT_VERSION = 1  # of the folder's layout, its summary and its ledger
@@ -69,6 +71,15 @@ class Run:
         """Whether a job has ever started here."""
         return _record(self._work / _LEDGER) is not None
 
+    def known_as(self, job: str, description: str) -> str:
+        """The name of a job on this input here: its own, or the one that version 0.2.0 gave it."""
+        with reading(self.root):
+            summary, ledger = self.summary() or {}, _record(self._work / _LEDGER) or {}
+        old = contents_of(job)
+        if summary.get("job") == old:
+            return old if summary.get("input") == description else job
+        return old if ledger.get("job") == old else job
+
     def finished(self, job: str) -> Summary | None:
         """The summary, if all results of this very job are in place."""
         with reading(self.root):
@@ -88,7 +99,7 @@ class Run:
         if not self.root.is_local and re.search(r"[*?\[]", self.output.path):
             raise InputError(f"The output {self.output} holds a wildcard. Choose a plain name.")
         with _writable(self.root):
-            if self.root.fs.isfile(self.root.path):
+            if (self.root.info() or {}).get("type") == "file":
                 raise InputError(f"The output {self.root} is a file. Name a folder instead.")
             new = not files.exists(self.root)
             held = lock.acquire(self._work, self.output)
@@ -111,7 +122,7 @@ class Run:
             )
         if overwrite:
             return
-        if summary and summary.get("job") != job:
+        if summary and _command(str(summary.get("job"))) != _command(job):
             raise InputError(
                 f"{self.output} already exists, with the results of other options or other data. "
                 "Add --overwrite to replace them, or choose another output."
@@ -143,7 +154,7 @@ class Writer(Run):
     def begin(self, job: str) -> None:
         """Keep what this job staged before it was cut off, and drop any other's."""
         if job != self._job:
-            self._drop_staged()
+            self._drop_staged(files.remove)
             self._job = job
             self._note(self._owned())
         if self.root.is_local:
@@ -169,12 +180,12 @@ class Writer(Run):
         self._lock.confirm()
         self.check_free(str(self._job), names, overwrite=True)
         for name in files.names_in(self._staged) - set(names):
-            files.remove(self._staged / name)
+            files.tidy(self._staged / name)
         files.flush(self._staged)
         self._note({*self._owned(), *names, self._summary})
         summary = {**summary, **self._header({*names, self._summary})}
         self.stage_text(self._summary, json.dumps(summary, indent=2, allow_nan=False) + "\n")
-        self.settle()
+        self.settle(final=True)
         return summary
 
     def amend(self, name: str, text: str) -> None:
@@ -183,37 +194,41 @@ class Writer(Run):
         self._note({*self._owned(), name})
         self._write(self.root / name, text)
 
-    def settle(self) -> None:
+    def settle(self, *, final: bool = False) -> None:
         """Put a committed run in place, and clear away what it no longer needs."""
-        files.remove(self.scratch)
+        inside = [self.scratch / name for name in files.names_in(self.scratch)]
+        # Opening the input, before the lock was taken, may have made copies there.
+        spared = [folder for folder in inside if is_in_use(folder) and not final]
+        for folder in set(inside) - set(spared) if spared else [self.scratch]:
+            files.tidy(folder)
         if self._committed():
-            files.remove(self.checkpoint)
+            files.tidy(self.checkpoint)
             staged = _record(self._staged / self._summary) or {}
             if swap.is_switching(self._layout) or swap.can_switch(self._layout):
                 swap.switch(self._layout, sorted(self._owned()))
             else:
                 swap.replace(self._layout, self._owned(), _names(staged))
-            self._drop_staged()
+            self._drop_staged(files.tidy)
         elif self._job is None or not files.names_in(self._staged):
-            files.remove(self._staged)
+            files.tidy(self._staged)
         if gone := self._owned() - files.names_in(self.root):
             self._note(self._owned() - gone)
-        files.remove(self._work / OLD)
+        files.tidy(self._work / OLD)
 
     def abandon(self) -> None:
         """Leave no trace of a first job that was refused before it had any result."""
         if self._owned() or files.names_in(self._staged):
             return
-        files.remove(self._work)
+        files.tidy(self._work)
         if self.root.is_local and self._made_folder and not files.names_in(self.root):
             os.rmdir(self.root.path)
 
-    def _drop_staged(self) -> None:
+    def _drop_staged(self, remove: Callable[[Location], None]) -> None:
         if self._job is not None:  # first, so that no job resumes from what is half deleted
             self._job = None
             self._note(self._owned())
-        files.remove(self._staged / self._summary)
-        files.remove(self._staged)
+        remove(self._staged / self._summary)
+        remove(self._staged)
 
     def _header(self, names: Collection[str]) -> Summary:
         return {
@@ -244,6 +259,11 @@ def _record(location: Location) -> Summary | None:
             f"version {FORMAT_VERSION}. Upgrade dkmeans."
         )
     return record
+
+
+def _command(job: str) -> str:
+    """A job's name without the mark that each try gets where the input has no fingerprint."""
+    return job.partition("+")[0]
 
 
 def _names(record: Summary) -> set[str]:

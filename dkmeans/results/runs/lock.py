@@ -15,7 +15,8 @@ import psutil
 from filelock import FileLock, Timeout
 
 from dkmeans.results.runs import files
-from dkmeans.storage.locations import Location, retrying
+from dkmeans.storage.failures import retrying
+from dkmeans.storage.locations import Location
 
 LEASE_SECONDS = 30.0  # a lease that has not been renewed for so long is dead
 _RENEWALS = 10  # in that time

@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from dkmeans import KMeans, open_data
 from dkmeans.errors import InputError
 from dkmeans.readers.opening import as_dataset
-from dkmeans.readers.tables import parquet
+from dkmeans.readers.tables.parquet import table as parquet
 from dkmeans.readers.tables.staging import ConvertedRows, SideBySide, StagedRows
 
 NAN = np.nan

@@ -134,8 +134,9 @@ class TextFile:
         start = start[:4096]
         if len(re.findall(rb"[\x02-\x08\x0e-\x19]", start)) > 1 + len(start) // 50:
             raise InputError(
-                f"{self.location} is not a text file. If it is a spreadsheet, save it as CSV; "
-                "otherwise give it the suffix of its format."
+                f"{self.location} is not a text file. If it is a spreadsheet, save it as CSV. "
+                "If it holds bare numbers, pass numpy.memmap(path, dtype, 'r', shape=...). "
+                "Otherwise give it the suffix of its format."
             )
 
     def _guess(self, data: bytes, first_line: int) -> str:

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
-from dkmeans.readers.tables.columns import quoted
-from dkmeans.readers.tables.spelling import Spelling
+from dkmeans.readers.tables.columns import LIST, quoted
+from dkmeans.readers.tables.spelling import Spelling, flags
 from dkmeans.readers.tables.text.cells import LineError, Record
 from dkmeans.readers.tables.text.options import NO_HEADER
 
@@ -35,7 +36,9 @@ class _Cells:
             others, stray_either_way = spelling.other.read(cells)
             values, stray = np.where(stray, others, values), stray & stray_either_way
         self.values, self.words = values.reshape(shape), stray.reshape(shape)
-        self.numbers = ~np.isnan(self.values)
+        lists = flags(pc.match_substring_regex(cells, LIST)).reshape(shape)
+        lists &= np.array([", " in cell or "." in cell for cell in text]).reshape(shape)  # no unit
+        self.numbers, self.words = ~np.isnan(self.values) | lists, self.words & ~lists
         self.filled = np.array([sum(map(bool, record.cells)) for record in records])
         self.fits = np.array([len(record.cells) == width for record in records])
         late = np.flatnonzero(self.fits)[self.fits.sum() // 2 :]  # surely below the names

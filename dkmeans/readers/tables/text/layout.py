@@ -4,7 +4,7 @@ import logging
 import re
 from collections import Counter
 from contextlib import closing, suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import islice
 
 import numpy as np
@@ -32,7 +32,9 @@ from dkmeans.readers.tables.text.cells import (
 )
 from dkmeans.readers.tables.text.charsets import LONGEST_LINE, TextFile
 from dkmeans.readers.tables.text.header import Top, find_top
+from dkmeans.readers.tables.text.notes import Notes, named_in_comments
 from dkmeans.readers.tables.text.options import NO_HEADER, TextOptions
+from dkmeans.readers.tables.text.words import split_words, word_shape
 
 log = logging.getLogger("dkmeans")
 
@@ -42,7 +44,7 @@ _HEAD_BYTES = 256 << 10
 _FEWEST_LINES = 20
 _TRIAL_RECORDS = 300
 _DELIMITERS = ("\t", ";", "|", ",", SPACES)  # the first wins a tie: commas also occur in numbers
-_NUMBER_LIKE = re.compile(r"[-+]?[.,]?[0-9][0-9.,]*([eE][-+]?[0-9]+)?")
+NUMBER_LIKE = re.compile(r"[-+]?[.,]?[0-9][0-9.,]*([eE][-+]?[0-9]+)?")
 _DECLARED = re.compile(r'"?sep=([^\w"\r\n])"?[\r\n]')  # a first line that Excel obeys
 _FENCE = re.compile(r"\A```\w*|^```\s*\Z", re.MULTILINE)
 
@@ -61,6 +63,10 @@ class Layout:
     sums: tuple[float, ...]  # of the first rows, to recognise a row of totals
     first_line: int = 1  # of the data
     top: bytes = b""  # the lines before it
+    notes: Notes = field(default_factory=Notes)
+    numbered: bool = False  # whether the names come from comments, so that numbers serve too
+    worded: bool = False  # whether each line is a word and its vector
+    n_rows: int | None = None  # if the file announces it
 
 
 def read_head(file: TextFile, more_lines: int) -> bytes:
@@ -77,12 +83,34 @@ def read_head(file: TextFile, more_lines: int) -> bytes:
 
 def detect(head: bytes, options: TextOptions, nodata: tuple[str, ...], name: str) -> Layout | None:
     """The layout of the file that begins so, or None if it is blank."""
+    free = options.header in (None, NO_HEADER) and options.delimiter in (None, SPACES)
+    if free and options.decimal != "," and (shape := word_shape(head.decode())):
+        return _of_words(head, *shape, nodata)
+    return _of_table(head, options, nodata, name)
+
+
+def _of_words(head: bytes, n_rows: int | None, length: int, nodata: tuple[str, ...]) -> Layout:
+    top = b"" if n_rows is None else head.splitlines(keepends=True)[0]
+    first_line = 1 + bool(top)
+    records = list(islice(split_words(head[len(top) :].decode(), length, first_line), SAMPLE_ROWS))
+    layout = _describe(Top(None, records), length + 1, SPACES, ".", nodata)
+    columns = Column("0", left_out="words"), *layout.columns[1:]
+    how = {"first_line": first_line, "top": top, "worded": True, "n_rows": n_rows}
+    return replace(layout, columns=columns, plain=layout.plain - {0}, **how)  # type: ignore[arg-type]
+
+
+def _of_table(
+    head: bytes, options: TextOptions, nodata: tuple[str, ...], name: str
+) -> Layout | None:
     text, delimiter = _FENCE.sub("", head.decode()), options.delimiter
     if declared := _DECLARED.match(text):
         text, delimiter = text[declared.end() - 1 :], delimiter or declared[1]
+    commented, titles = (None, 0) if options.header else named_in_comments(text)
     if isinstance(options.header, int):  # whatever stands above the names is of no account
         titles = len(b"".join(text.encode().splitlines(True)[: options.header - 1]).decode())
-        text = re.sub(r"[^\r\n]+", "", text[:titles]) + text[titles:]
+    text = re.sub(r"[^\r\n]+", "", text[:titles]) + text[titles:]
+    if commented:
+        text = Notes(comments=True).blanked(text.encode(), 1).decode()
     delimiter = delimiter or _find_delimiter(text, options.decimal)
     if not (records := _first_records(text, delimiter, SAMPLE_ROWS)):
         next(split_records(text, delimiter), None)  # raises if an open quote is the cause
@@ -99,12 +127,28 @@ def detect(head: bytes, options: TextOptions, nodata: tuple[str, ...], name: str
     if delimiter == ",":
         _check_not_one_column(records, options)
     top = find_top(records, width, Spelling(".", nodata), options.header, name)
-    if (above := records.index(top.names or top.body[0])) > 0:
-        log.info("%s: the table starts on line %d, below a title.", name, records[above].line)
+    if (title := records.index(top.names or top.body[0])) > 0:
+        log.info("%s: the table starts on line %d, below a title.", name, records[title].line)
+    if numbered := bool(commented and top.names is None and len(commented.cells) == width):
+        top = Top(commented, top.body)
     first_line = top.body[0].line if top.body else records[-1].line + 1
+    lines = head.splitlines(keepends=True)
+    notes = _notes(top, lines[: first_line - 1], delimiter)
+    rest = notes.blanked(b"".join(lines[first_line - 1 :]), first_line).splitlines()
+    gone = {first_line + i for i, line in enumerate(rest) if not line}
+    top = Top(top.names, [record for record in top.body if record.line not in gone])
     layout = _describe(top, width, delimiter, options.decimal, nodata)
-    lines = head.splitlines(keepends=True)[: first_line - 1]
-    return replace(layout, first_line=first_line, top=b"".join(lines))
+    above = b"".join(lines[: first_line - 1])
+    return replace(layout, first_line=first_line, top=above, notes=notes, numbered=numbered)
+
+
+def _notes(top: Top, above: list[bytes], delimiter: str) -> Notes:
+    """Comments may be among the rows if there are some above, and rows begin with a number."""
+    worded = top.names and _count_numbers(top.names) < min(50, len(top.names.cells))
+    header = above[top.names.line - 1] if top.names and worded else b""
+    numeric = bool(top.body and NUMBER_LIKE.fullmatch(top.body[0].cells[0]))
+    marked = any(line.lstrip().startswith((b"# ", b"#!", b"#\t", b"@")) for line in above)
+    return Notes(header.rstrip(b" \r\n"), numeric and (marked or delimiter == SPACES))
 
 
 def _first_records(text: str, delimiter: str, count: int) -> list[Record]:
@@ -123,7 +167,7 @@ def _uncommented(record: Record, delimiter: str) -> Record:
 
 
 def _count_numbers(record: Record) -> int:
-    return sum(1 for cell in record.cells[:50] if _NUMBER_LIKE.fullmatch(cell))
+    return sum(1 for cell in record.cells[:50] if NUMBER_LIKE.fullmatch(cell))
 
 
 def _usual_width(records: list[Record]) -> int:

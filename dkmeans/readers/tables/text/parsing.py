@@ -45,7 +45,11 @@ def _by_arrow(
                 block_size=len(segment.data) + 1,
                 column_names=[str(j) for j in range(len(layout.columns))],
             ),
-            csv.ParseOptions(delimiter=layout.delimiter, newlines_in_values=True),
+            csv.ParseOptions(
+                delimiter=layout.delimiter,
+                quote_char=not layout.worded and '"',
+                newlines_in_values=True,
+            ),
             csv.ConvertOptions(
                 column_types={str(j): pa.float64() if j in floats else pa.string() for j in wanted},
                 include_columns=[str(j) for j in wanted],

@@ -30,10 +30,13 @@ class Origin:
 class Receipts:
     """The parts of one staging. Without `Options.kept_in`, none outlives the process."""
 
-    def __init__(self, options: Options, text: str, request: object, kinds: list[str]) -> None:
+    def __init__(
+        self, options: Options, text: str | None, request: object, kinds: list[str]
+    ) -> None:
         """`text` is the files' fingerprint, and `kinds` the files that each part has."""
         self._kinds, self._present, name = kinds, set[str](), ""
-        self._lasting = options.kept_in is not None
+        self._verified: dict[int, Origin | None] = {}
+        self._lasting = options.kept_in is not None and text is not None
         if self._lasting:
             home, source = Location.of(options.kept_in), digest([text, __version__])[:16]
             name = f"{source}-{digest(repr(request))[:16]}"
@@ -45,6 +48,11 @@ class Receipts:
 
     def of(self, part: int) -> Origin | None:
         """The origin of a part that is there and intact."""
+        if part not in self._verified:
+            self._verified[part] = self._verify(part)
+        return self._verified[part]
+
+    def _verify(self, part: int) -> Origin | None:
         if (file := self.parts.file("receipt", part)).name in self._present:
             with suppress(FileNotFoundError, ValueError, TypeError):
                 *numbers, checksum = json.loads(read_whole(file))

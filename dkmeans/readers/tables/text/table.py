@@ -1,6 +1,7 @@
 """Text files as one table, parsed once into scratch storage."""
 
 import logging
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
 from dataclasses import asdict, replace
@@ -17,7 +18,7 @@ from dkmeans.errors import CellError, InputError
 from dkmeans.events import StageStarted, emit
 from dkmeans.readers.options import Options
 from dkmeans.readers.tables import staging
-from dkmeans.readers.tables.columns import Column, describe_text, quoted
+from dkmeans.readers.tables.columns import PARTITION_KEY, Column, describe_text, quoted
 from dkmeans.readers.tables.conversion import Conversion, Features, OtherDecimalError
 from dkmeans.readers.tables.table import Table, find_name, nodata_of
 from dkmeans.readers.tables.text.cells import LineError
@@ -27,7 +28,10 @@ from dkmeans.readers.tables.text.options import TextOptions
 from dkmeans.readers.tables.text.parsing import parse
 from dkmeans.readers.tables.text.receipts import Origin, Receipts
 from dkmeans.readers.tables.text.segments import SEGMENT_BYTES, Segment, split_file
-from dkmeans.storage.locations import Location, fingerprint, reading, retrying
+from dkmeans.storage.failures import retrying
+from dkmeans.storage.fingerprints import fingerprint
+from dkmeans.storage.listing import partition_keys
+from dkmeans.storage.locations import Location, reading
 
 T = TypeVar("T")
 log = logging.getLogger("dkmeans")
@@ -46,7 +50,7 @@ class TextTable(Table):
     is_text = True
 
     def __init__(self, files: Sequence[Location], description: str, options: Options) -> None:
-        self.description, self._locations = description, list(files)
+        self.description, self.files = description, tuple(files)
         self._options, self._text = options, TextOptions(**options.text)
         self._numbers = {location: number for number, location in enumerate(files)}
         self._origins: list[Origin] = []
@@ -57,10 +61,13 @@ class TextTable(Table):
         """Take the columns from the first file that has rows."""
         self._layouts: dict[Location, Layout | None] = {}
         self._first: Layout | None = None
-        for location in self._locations:
+        for location in self.files:
             if (layout := self._layout(location)) is not None:
                 self._first, self.named, self.spelling = layout, layout.named, layout.spelling
+                self.numbered = layout.numbered
                 self.columns = {column.name: column for column in layout.columns}
+                for key in partition_keys(location):
+                    self.columns.setdefault(key, Column(key, left_out=PARTITION_KEY))
                 return
         raise InputError(f"{self.description} has no rows of data. Check the export that made it.")
 
@@ -70,7 +77,7 @@ class TextTable(Table):
             with _naming(location):
                 skipped = text.header if isinstance(text.header, int) else 0
                 head = retrying(read_head, TextFile(location, text.encoding), skipped)
-                if first and first.top and head.startswith(first.top):
+                if first and first.top and not first.worded and head.startswith(first.top):
                     return self._layouts.setdefault(location, first)
                 words = nodata_of(self._options)[1]
                 layout = detect(head, text, words, str(location))
@@ -87,12 +94,12 @@ class TextTable(Table):
         """Where these columns are in the segment's file: by name, if both files have names."""
         own = [column.name for column in segment.layout.columns]
         if not (self.named and segment.layout.named):
-            if len(own) != len(self.columns):
+            if len(own) != len(self.stored):
                 raise InputError(
                     f"{segment.location} has {len(own):,} columns, but the files before it have "
-                    f"{len(self.columns):,}. Name only files of one table."
+                    f"{len(self.stored):,}. Name only files of one table."
                 )
-            own = list(self.columns)
+            own = self.stored
         index = {name: j for j, name in enumerate(own)}
         found = {name: find_name(name, index) for name in names}
         if lacking := [name for name, match in found.items() if match is None]:
@@ -105,7 +112,7 @@ class TextTable(Table):
     def _each(self, step: Callable[[Segment, int], T], memory_limit: int | None) -> Iterator[T]:
         """`step(segment, number)` for all segments, in order. Reading runs ahead of parsing."""
         runner, numbers = Threads(staging.threads_within(memory_limit, _THREAD_BYTES)), count()
-        with closing(self._segments(self._locations)) as segments:  # type: ignore[type-var]
+        with closing(self._segments(self.files)) as segments:  # type: ignore[type-var]
 
             def read_more() -> list[Segment]:
                 return list(islice(segments, _SEGMENTS_A_THREAD * runner.count))
@@ -148,17 +155,32 @@ class TextTable(Table):
         kinds = ["rows"] * bool(features) + ["columns"] * bool(beside)
         wanted = features and (features.names, features.dtype, features.nodata)
         request = wanted, beside, self._text, nodata_of(options), nodata_of(self._options)
-        receipts = Receipts(options, self.fingerprint() if options.kept_in else "", request, kinds)
+        receipts = Receipts(
+            options, self.fingerprint() if options.kept_in else None, request, kinds
+        )
         parts = receipts.parts
         log.info("Parsing %s into %s.", self.description, parts.scratch.location)
         emit(StageStarted("parsing"))
         step = partial(self._stage_one, features, beside, receipts)
         self._origins = receipts.of_all() or list(self._each(step, options.memory_limit))
+        self._check_counts()
         receipts.note_end(len(self._origins))
         pa.default_memory_pool().release_unused()
         return staging.StagedColumns(
             parts, tuple(origin.n_rows for origin in self._origins), tuple(beside)
         )
+
+    def _check_counts(self) -> None:
+        """Hold the rows against the number that a file announces."""
+        counts: Counter[Location] = Counter()
+        for origin in self._origins:
+            counts[self.files[origin.file]] += origin.n_rows
+        for file, layout in self._layouts.items():
+            if layout and layout.n_rows not in (None, counts[file]):
+                raise InputError(
+                    f"{file} announces {layout.n_rows:,} rows on its first line, but has "
+                    f"{counts[file]:,}. Copy it again, or correct or remove that line."
+                )
 
     def _stage_one(
         self,
@@ -189,8 +211,21 @@ class TextTable(Table):
     def _parse(
         self, segment: Segment, numbers: Sequence[str], texts: Sequence[str]
     ) -> tuple[pa.Table, pa.Table]:
+        keys = {k: v for k, v in partition_keys(segment.location).items() if k not in self.stored}
+        own = [[name for name in names if name not in keys] for names in (numbers, texts)]
+        if not any(own):  # some column must be parsed, to count the rows
+            own[1] = self.stored[:1]
         with _naming(segment.location):
-            return parse(segment, *(self._positions(segment, names) for names in (numbers, texts)))
+            tables = parse(segment, *(self._positions(segment, names) for names in own))
+        n_rows = max(map(len, tables))
+
+        def with_keys(table: pa.Table, names: Sequence[str]) -> pa.Table:
+            values = {
+                n: pa.repeat(pa.scalar(keys[n], pa.string()), n_rows) for n in {*names} & {*keys}
+            }
+            return pa.table({n: values[n] if n in values else table[n] for n in names})
+
+        return with_keys(tables[0], numbers), with_keys(tables[1], texts)
 
     def _explained(self, error: CellError, segment: Segment) -> InputError:
         layout, line = segment.layout, _line_of(segment, error.row)
@@ -215,15 +250,15 @@ class TextTable(Table):
         for origin in self._origins:
             if within < origin.n_rows:
                 with suppress(InputError, OSError, StopIteration):  # it may have changed since
-                    segments = self._segments([location := self._locations[origin.file]])
+                    segments = self._segments([location := self.files[origin.file]])
                     segment = next(s for s in segments if s.line == origin.line)
                     return f"{location}, line {_line_of(segment, within)}"
                 break
             within -= origin.n_rows
         return super().place(row)
 
-    def fingerprint(self) -> str:
-        return fingerprint(self._locations, asdict(TextOptions(**self._options.text)))
+    def fingerprint(self) -> str | None:
+        return fingerprint(self.files, asdict(TextOptions(**self._options.text)))
 
 
 def _has_rows(head: bytes, layout: Layout) -> bool:

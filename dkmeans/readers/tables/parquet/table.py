@@ -1,21 +1,16 @@
-"""Parquet files and partitioned folders."""
+"""Parquet files as one table."""
 
 import logging
-import os
 from bisect import bisect_right
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache, partial
+from functools import partial
 from itertools import accumulate
 from math import prod
-from typing import Any, TypeVar
-from urllib.parse import unquote
+from typing import TypeVar
 
 import pyarrow as pa
-import pyarrow.parquet as pq
 from dask.task_spec import Task
-from dask.tokenize import tokenize
 from dask.utils import format_bytes
 
 from dkmeans.engine.budget import resolve_limit
@@ -30,12 +25,16 @@ from dkmeans.readers.tables.columns import (
     PARTITION_KEY,
     SAMPLE_ROWS,
     Column,
-    describe_typed,
-    quoted,
+    in_some_files,
 )
 from dkmeans.readers.tables.conversion import Conversion, Features
+from dkmeans.readers.tables.declared import describe_declared
+from dkmeans.readers.tables.parquet.files import File
 from dkmeans.readers.tables.table import Table
-from dkmeans.storage.locations import Location, fingerprint, reading, retrying
+from dkmeans.storage.failures import retrying
+from dkmeans.storage.fingerprints import fingerprint
+from dkmeans.storage.listing import partition_keys
+from dkmeans.storage.locations import Location
 from dkmeans.storage.sharing import check_seen
 
 T = TypeVar("T")
@@ -43,71 +42,16 @@ log = logging.getLogger("dkmeans")
 
 _BATCH_BYTES = 8 << 20
 _BATCH_ROWS = 1 << 16  # of columns whose size is not known
-_LOCAL_BUFFER = 1 << 16  # for each column; without it, Arrow loads a row group's column whole
-_REMOTE_BUFFER = 1 << 20
 _OPEN_COLUMNS = 32  # read at once from a large row group, as each holds a page
 _PAGE_BYTES = 3 << 20  # a column's page as stored and unpacked, and its dictionary
 _GROUP_SHARE = 16  # a row group is held some four times while it is read, by each of two threads
-_NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
-
-
-@dataclass(frozen=True)
-class _File:
-    location: Location
-    keys: dict[str, str | None]  # from the names of its folders
-    groups: tuple[int, ...]  # rows in each row group
-    size: int
-    types: str  # a digest of its columns' names and types
-    opening: str  # new each time that the table is opened, so that no stale footer is used
-
-    def batches(self, groups: Iterable[int], names: Sequence[str], rows: int) -> Iterator[pa.Table]:
-        """Some columns of some row groups, so many rows at a time."""
-        with _stream(self.location) as stream:
-            if stream.seek(0, os.SEEK_END) != self.size:
-                raise InputError(f"{self.location} has changed since it was opened. Run again.")
-            file = pq.ParquetFile(
-                stream,
-                metadata=_footer(self.location, self.opening),
-                buffer_size=_LOCAL_BUFFER if self.location.is_local else _REMOTE_BUFFER,
-                pre_buffer=False,
-            )
-            own = set(file.schema_arrow.names)
-            if lacking := [name for name in names if name not in own and name not in self.keys]:
-                raise InputError(
-                    f"{self.location} has no column {quoted(lacking[0])}, which the first file "
-                    "has. Name only files of one table, or leave the column out with --columns."
-                )
-            stored = [name for name in names if name in own]
-            for batch in file.iter_batches(rows, list(groups), stored, use_threads=False):
-                columns = [batch[n] if n in own else self._key(n, len(batch)) for n in names]
-                yield pa.table(columns, names=list(names))
-
-    def _key(self, name: str, n_rows: int) -> pa.Array:
-        return pa.repeat(pa.scalar(self.keys[name], pa.string()), n_rows)
-
-
-@contextmanager
-def _stream(location: Location) -> Iterator[Any]:
-    fs, path = location.fs, location.path
-    with (
-        reading(location),
-        pa.OSFile(path) if location.is_local else fs.open(path, cache_type="none") as stream,
-    ):
-        yield stream
-
-
-@lru_cache(maxsize=8)
-def _footer(location: Location, opening: str) -> pq.FileMetaData:  # noqa: ARG001
-    """A footer grows with the row groups, so reading it for each would take quadratic time."""
-    with _stream(location) as stream:
-        return pq.read_metadata(stream)
 
 
 @dataclass(frozen=True)
 class _RowGroups:
     """All row groups, as the parts of a table."""
 
-    groups: tuple[tuple[_File, int], ...]
+    groups: tuple[tuple[File, int], ...]
     lengths: tuple[int, ...]
 
     def read_batch(self, part: int, names: Sequence[str]) -> pa.Table:
@@ -118,22 +62,19 @@ class _RowGroups:
 class ParquetTable(Table):
     """Parquet files with the same columns, to which partition keys are added."""
 
-    def __init__(
-        self, files: Sequence[Location], description: str, roots: Sequence[Location]
-    ) -> None:
-        self.description, name = description, unique_name("footer")
-        graph = {
-            (name, i): Task((name, i), retrying, _inspect, file, roots, name)
-            for i, file in enumerate(files)
-        }
-        self._files: list[_File] = Threads().run(graph, list(graph))[0]
-        groups = tuple((f, i) for f in self._files for i, rows in enumerate(f.groups) if rows)
+    def __init__(self, files: Sequence[File], description: str, roots: Sequence[Location]) -> None:
+        self.description, self._files, self._roots = description, files, roots
+        self.files = tuple(file.location for file in files)
+        groups = tuple((f, i) for f in files for i, rows in enumerate(f.groups) if rows)
         if not groups:
             raise InputError(f"{description} has no rows of data. Check the export that made it.")
         self._groups = _RowGroups(groups, tuple(file.groups[i] for file, i in groups))
         self.columns = retrying(_describe, groups[0][0])
         if len({file.types for file, _ in groups}) > 1:  # a later file may need float64
             self.columns = {n: replace(column, single=False) for n, column in self.columns.items()}
+            for file, _ in groups:
+                for name in set(file.numeric) - self.columns.keys():
+                    self.columns[name] = in_some_files(name, str(file.location))
 
     def convert(self, conversion: Conversion, options: Options) -> Source:
         row_bytes = prod(conversion.row_shape) * conversion.dtype.itemsize
@@ -191,38 +132,24 @@ class ParquetTable(Table):
         at = bisect_right(edges, row) - 1
         return f"{self._files[at].location}, row {row - edges[at]}"
 
-    def fingerprint(self) -> str:
-        return fingerprint((f.location for f in self._files), [f.keys for f in self._files])
+    def fingerprint(self) -> str | None:
+        keys = [partition_keys(file, self._roots) for file in self.files]
+        views = [file.view.digest() for file in self._files if file.view.changes_values]
+        return fingerprint(self.files, keys, *views)
 
 
 def _slabs(items: Sequence[T]) -> Iterator[tuple[T, ...]]:
     return (tuple(items[i : i + _OPEN_COLUMNS]) for i in range(0, len(items), _OPEN_COLUMNS))
 
 
-def _inspect(location: Location, roots: Sequence[Location], opening: str) -> _File:
-    with _stream(location) as stream:
-        footer, size = _footer(location, opening), stream.seek(0, os.SEEK_END)
-    groups = tuple(footer.row_group(i).num_rows for i in range(footer.num_row_groups))
-    types = sorted((field.name, str(field.type)) for field in footer.schema.to_arrow_schema())
-    path = location.path
-    inner = next((path.removeprefix(r.path) for r in roots if path.startswith(f"{r.path}/")), path)
-    pairs = [folder.split("=", 1) for folder in inner.split("/")[:-1] if "=" in folder]
-    keys = {unquote(k): None if v == _NULL_PARTITION else unquote(v) for k, v in pairs}
-    return _File(location, keys, groups, size, tokenize(types), opening)
-
-
-def _describe(file: _File) -> dict[str, Column]:
-    with _stream(file.location) as stream:
-        schema = pq.ParquetFile(stream).schema_arrow
+def _describe(file: File) -> dict[str, Column]:
+    schema = file.declared()
     if len(set(schema.names)) < len(schema):
         raise InputError(f"{file.location} has two columns of one name. Rename one of them.")
-    index = (schema.pandas_metadata or {}).get("index_columns", [])
+    first = next(i for i, rows in enumerate(file.groups) if rows)
     enough = bisect_right(list(accumulate(file.groups)), SAMPLE_ROWS - 1) + 1
-    columns = {}
+    groups, columns = range(len(file.groups))[first:enough], dict[str, Column]()
     for names in _slabs(schema.names):
-        sample = next(file.batches(range(len(file.groups))[:enough], names, SAMPLE_ROWS))
-        columns.update({name: describe_typed(name, sample[name]) for name in names})
-    for name in (name for name in columns if name in index):
-        columns[name] = replace(columns[name], left_out="the index", doubt=None)
+        columns |= describe_declared(schema, next(file.batches(groups, names, SAMPLE_ROWS)))
     keys = {key: Column(key, left_out=PARTITION_KEY) for key in file.keys if key not in columns}
     return columns | keys

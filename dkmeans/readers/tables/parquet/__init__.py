@@ -1,0 +1,1 @@
+"""Parquet files, and the Delta tables that are made of them."""
