@@ -173,7 +173,13 @@ def anndata_zarr(folder, rows, names):
 
 @form(named=True)
 def geotiff(folder, rows, names):
-    tiles = {"tiled": True, "blockxsize": 16, "blockysize": 16}
+    tiles = {
+        "tiled": True,
+        "blockxsize": 16,
+        "blockysize": 16,
+        "compress": "deflate",
+        "bigtiff": "yes",
+    }
     return raster(folder / "a.tif", rows.T.reshape(6, -1, 20), names, **tiles)
 
 

@@ -23,6 +23,8 @@ RAW: dict[str, Any] = {
     "decode_timedelta": False,
     "cache": False,
 }
+# No chunk is wanted twice, but HDF5 reads one that bypasses its cache a run of values at a time.
+CHUNK_CACHE_BYTES = 16 << 20
 _LOADED_BYTES = 8 << 20  # a larger auxiliary coordinate stays in its file
 
 

@@ -21,7 +21,7 @@ from dkmeans.readers.arrays.flattening import as_dask
 from dkmeans.readers.arrays.grids import Box, Grid, Indexed, unchunked, whole
 from dkmeans.readers.arrays.packing import Decoding, decoded
 from dkmeans.readers.cubes.annotated import is_annotated, stored_variables
-from dkmeans.readers.cubes.groups import in_groups
+from dkmeans.readers.cubes.groups import CHUNK_CACHE_BYTES, in_groups
 from dkmeans.readers.cubes.variables import Variables, placeholder
 from dkmeans.readers.options import Options
 from dkmeans.storage.failures import retrying
@@ -46,7 +46,7 @@ class Hdf5Grid:
             return retrying(self._read, box)
 
     def _read(self, box: Box) -> np.ndarray:
-        with h5py.File(self.file.url, "r", rdcc_nbytes=0) as file:
+        with h5py.File(self.file.url, "r", rdcc_nbytes=CHUNK_CACHE_BYTES) as file:
             _check_filters(dataset := file[self.name], self.file)  # a worker must load them too
             text = h5py.check_string_dtype(dataset.dtype)
             return np.asarray(

@@ -12,8 +12,8 @@ from xarray.backends.locks import HDF5_LOCK, NETCDFC_LOCK, combine_locks
 
 from dkmeans.readers.arrays.grids import Box, unchunked
 from dkmeans.readers.arrays.packing import Decoding, decoded
-from dkmeans.readers.cubes.classic import check_length
-from dkmeans.readers.cubes.groups import RAW, in_groups
+from dkmeans.readers.cubes.groups import CHUNK_CACHE_BYTES, RAW, in_groups
+from dkmeans.readers.cubes.lengths import check_classic
 from dkmeans.readers.cubes.variables import Variables
 from dkmeans.storage.failures import retrying
 from dkmeans.storage.locations import Location, reading, require
@@ -49,7 +49,7 @@ class NetcdfGrid:
         with _opened(self.file.url) as file:
             variable = file[self.name]
             if isinstance(variable.chunking(), list):
-                variable.set_var_chunk_cache(size=0)  # no chunk is wanted twice
+                variable.set_var_chunk_cache(size=CHUNK_CACHE_BYTES)
             return np.asarray(variable[box], self.dtype)
 
 
@@ -57,7 +57,7 @@ def open_netcdf(file: Location) -> Variables:
     """The variables of a local file and of its groups."""
     require("netCDF4", "netcdf", f"Reading {file}")
     with reading(file):
-        check_length(file)
+        check_classic(file)
         groups = xr.open_groups(file.url, engine="netcdf4", **RAW)
         try:
             return in_groups(groups, partial(_values, file))

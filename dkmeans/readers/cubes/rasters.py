@@ -1,7 +1,6 @@
 """GeoTIFF files as a cube on the dimensions band, y and x."""
 
 import re
-import struct
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -16,32 +15,23 @@ import xarray as xr
 from dkmeans.engine.preparation import working_dtype
 from dkmeans.errors import InputError
 from dkmeans.readers.arrays.flattening import as_dask
-from dkmeans.readers.arrays.grids import Box, Mosaic
+from dkmeans.readers.arrays.grids import Box, Mosaic, extents
 from dkmeans.readers.arrays.packing import Decoding
+from dkmeans.readers.cubes.lengths import check_tiff
 from dkmeans.readers.cubes.variables import UNNAMED, Variable, Variables, placeholder
 from dkmeans.storage.locations import Location, reading, require
 from dkmeans.storage.records import DamagedError, Format
 
 LABELS = Format("dkmeans-geotiff-labels", 1)
-_TAG_SIZES = {
-    1: 1,
-    2: 1,
-    3: 2,
-    4: 4,
-    6: 1,
-    7: 1,
-    8: 2,
-    9: 4,
-    11: 4,
-    13: 4,
-}  # by type; others take 8
 
 
 @contextmanager
 def opened(file: Location) -> Iterator[Any]:
     """A local file, for one use: closing it frees GDAL's cache of its blocks."""
     rasterio = require("rasterio", "geotiff", f"Reading {file}")
-    with reading(file):
+    # Uncompressed pixels then bypass the cache. No credentials are looked for.
+    direct = rasterio.Env(session=rasterio.session.DummySession(), GTIFF_DIRECT_IO=True)
+    with reading(file), direct:
         with warnings.catch_warnings(
             action="ignore", category=rasterio.errors.NotGeoreferencedWarning
         ):
@@ -73,8 +63,10 @@ class RasterGrid:
 
     def __getitem__(self, box: Box) -> np.ndarray:
         window, bands = tuple((p.start, p.stop) for p in box[1:]), self.bands[box[0]]
+        # Pixel by pixel in memory, as rows will want them.
+        stored = np.empty((*extents(box[1:]), len(bands)), self.stored).transpose(2, 0, 1)
         with opened(self.file) as raster:
-            stored = raster.read(bands, window=window)
+            raster.read(bands, window=window, out=stored)
             hidden = raster.read_masks(bands[0], window=window) == 0 if self.masked else None
         if not self.masked and set(self.decodings) == {Decoding()}:
             return stored
@@ -133,26 +125,8 @@ def _values(rasters: list[_Raster], nodata: tuple[float, ...]) -> Any:
     return Mosaic.stacked(grids) if grids[1:] else grids[0]
 
 
-def _check_tags(file: Location) -> None:
-    """GDAL passes over a tag that is cut off, be it the one that declares nodata."""
-    with reading(file), open(file.url, "rb") as stream:
-        head, size = stream.read(16), os.path.getsize(file.url)
-        order, big = "<" if head[:2] == b"II" else ">", b"+" in head[2:4]
-        word, counter = ("Q", "Q") if big else ("I", "H")
-        entry, count = struct.Struct(f"{order}HH{word}{word}"), struct.Struct(order + counter)
-        stream.seek(struct.unpack_from(order + word, head, 8 if big else 4)[0])
-        stored = stream.read(count.size)
-        length = count.unpack(stored)[0] * entry.size if len(stored) == count.size else size
-        whole = len(stored := stream.read(min(length, size))) == length
-        for _, kind, n_values, offset in entry.iter_unpack(stored) if whole else ():
-            needed = n_values * _TAG_SIZES.get(kind, 8)
-            whole &= needed <= struct.calcsize(word) or offset + needed <= size
-    if not whole:
-        raise InputError(f"{file} is cut short: it lacks some of its tags. Copy it again.")
-
-
 def _inspect(file: Location) -> _Raster:
-    _check_tags(file)
+    check_tiff(file)
     with opened(file) as raster:
         if len(raster.subdatasets) > 1:
             raise InputError(
@@ -174,6 +148,8 @@ def _inspect(file: Location) -> _Raster:
             )
         size = raster.height, raster.width
         block = tuple(map(min, zip(raster.block_shapes[0], size, strict=True)))
+        if raster.compression is None:  # any lines can be read by themselves
+            block = 1, raster.width
         together = raster.interleaving is None or raster.interleaving.name == "pixel"
         grid = RasterGrid(
             file,
