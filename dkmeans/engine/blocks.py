@@ -125,7 +125,9 @@ class Blocks(ABC):
         )
         wanted = -(-about // length)
         groups = np.array_split(np.arange(len(keys)), min(len(keys), max(1, wanted)))
-        joined = [merge_tree(stage.graph, [keys[i] for i in group], together) for group in groups]
+        # Each level of a tree may send the rows to another worker, so small results get few levels.
+        levels = 1 if self.runner.local or self.needs.result >= _SMALL else 3
+        joined = [merge_tree(stage.graph, [keys[i] for i in g], together, levels) for g in groups]
         picked = stage.add("picked", _rows, joined)
         summaries = stage.add("summary", _summary, joined)
         root = merge_tree(stage.graph, summaries, lambda a, b: (a[0] + b[0], merge(a[1], b[1])))

@@ -53,11 +53,17 @@ def unique_name(label: str) -> str:
     return f"dkmeans-{label.replace('_', '-').strip('-')}-{uuid.uuid4().hex}"
 
 
-def merge_tree(graph: Graph, keys: list[Any], merge: Callable[[Any, Any], Any]) -> Any:
-    """Add tasks that merge the values of `keys`, always in this order. Returns the root's key."""
+def merge_tree(
+    graph: Graph, keys: list[Any], merge: Callable[[Any, Any], Any], levels: int = 1
+) -> Any:
+    """Add tasks that merge the values of `keys`, always in this order. Returns the root's key.
+
+    A task does so many `levels` of the tree, which changes no result.
+    """
+    width = FAN_IN**levels
     while len(keys) > 1:
         name = unique_name("merge")
-        groups = [keys[i : i + FAN_IN] for i in range(0, len(keys), FAN_IN)]
+        groups = [keys[i : i + width] for i in range(0, len(keys), width)]
         keys = [(name, i) for i in range(len(groups))]
         for key, group in zip(keys, groups, strict=True):
             graph[key] = Task(key, _merge_all, merge, *map(TaskRef, group))
@@ -72,4 +78,4 @@ def merged(values: list[Any], merge: Callable[[Any, Any], Any]) -> Any:
 
 
 def _merge_all(merge: Callable[[Any, Any], Any], *values: Any) -> Any:
-    return reduce(merge, values)
+    return merged(list(values), merge)
