@@ -16,6 +16,7 @@ PAGES = [
     "docs/coming-from.md",
     "docs/dask.md",
     "docs/data.md",
+    "docs/formats.md",
     "docs/hartigan.md",
     "docs/jobs.md",
     "docs/methods.md",
