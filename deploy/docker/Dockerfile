@@ -2,7 +2,7 @@ FROM python:3.11-slim AS build
 WORKDIR /source
 COPY pyproject.toml README.md LICENSE ./
 COPY dkmeans dkmeans
-RUN python -m venv /opt/dkmeans && /opt/dkmeans/bin/pip install --no-cache-dir ".[netcdf,s3]"
+RUN python -m venv /opt/dkmeans && /opt/dkmeans/bin/pip install --no-cache-dir ".[delta,geotiff,hdf5,netcdf,s3]"
 
 FROM python:3.11-slim
 COPY --from=build /opt/dkmeans /opt/dkmeans

@@ -1,5 +1,6 @@
 """`--config job.toml`: a file's settings, which flags override."""
 
+import codecs
 import json
 import tomllib
 from difflib import get_close_matches
@@ -13,8 +14,14 @@ def read_config(context: click.Context, own: click.Parameter, path: str | None) 
     if path is None:
         return
     try:
-        with open(path, encoding="utf-8-sig") as file:
-            table = tomllib.loads(file.read())
+        with open(path, "rb") as file:
+            content = file.read()
+        wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))  # as PowerShell saves
+        text = content.decode("utf-16" if wide else "utf-8-sig")
+        table = tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
+    except UnicodeDecodeError as error:
+        line = 1 + content.count(b"\n", 0, error.start)
+        raise click.BadParameter(f"{path}, line {line}, is not UTF-8. Save it as UTF-8.") from None
     except (OSError, ValueError) as error:
         raise click.BadParameter(f"cannot read {path}: {error}.") from None
     keys = _keys([parameter for parameter in context.command.params if parameter is not own])

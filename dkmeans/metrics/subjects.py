@@ -138,5 +138,8 @@ def _centers(clustering: Any, data: Dataset) -> np.ndarray | None:
         )
     centers = np.array(values, np.float64)
     if not (np.abs(centers) <= LARGEST_VALUE).all():
-        raise InputError(f"The centres hold NaN, infinity or a value beyond {LARGEST_VALUE:g}.")
+        raise InputError(
+            f"The centres hold NaN, infinity or a value beyond {LARGEST_VALUE:g}. If their fit set "
+            "features aside, pass the model itself."
+        )
     return centers

@@ -51,8 +51,7 @@ def _open(listing: Listing, options: Options) -> Contents:
             )
     if parts[0].archive and readers[0] is not TEXT and not readers[0].markers:
         parts = on_disk(parts, options.scratch)  # a packed member can only be read from its start
-    named = all(part.named for part in listing.parts)
-    contents = readers[0].open(Files(parts, listing.description, listing.folders, named), options)
+    contents = readers[0].open(Files(parts, listing.description, listing.folders), options)
     # The chunks of a store on a web server cannot be listed, so nothing vouches for them.
     return replace(contents, files=()) if parts[0].is_web and readers[0].markers else contents
 

@@ -131,7 +131,7 @@ def _is_map(dims: tuple[str, ...], options: Options) -> bool:
 
     if options.schema:
         return set(dims) >= set(options.schema.details.get("feature_dims", [None]))
-    return bool(MAP_AXES.fullmatch(dims[1])) and options.columns is None
+    return all(map(MAP_AXES.fullmatch, dims)) and options.columns is None
 
 
 def _names(option: str, given: Any) -> tuple[Any, ...] | None:

@@ -25,7 +25,7 @@ _UNFINISHED = re.compile(
 )
 _NOTES = re.compile(
     r"(?i)(readme|licen[cs]e|notice|manifest|thumbs\.db|desktop\.ini)(\.(txt|rst))?"
-    r"|.*\.(md|json|ya?ml|toml|xml|html|pdf|log|crc|md5|sha\d*|lock|ovr|msk|tfw|prj)"
+    r"|.*\.(md|json|ya?ml|toml|xml|html|pdf|crc|md5|sha\d*|lock|ovr|msk|tfw|prj)"
 )
 _NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 
@@ -173,7 +173,7 @@ def _in_folder(folder: Location, formats: Formats) -> list[Location]:
         if not _is_hidden("/".join(name.split("/")[:-2])):
             formats.check(folder, name)
     shown = [path for path, name in inner.items() if not _is_hidden(name)]
-    shown = [path for path in shown if not _is_note(path)]
+    shown = [path for path in shown if not _is_note(path)] or shown
     _tell_hidden(folder, inner.keys() - set(shown), root, formats.is_data)
     files = [folder.at(path) for path in sorted(shown, key=natural_order)]
     if not (data := list(filter(formats.is_data, files))):

@@ -96,7 +96,7 @@ class Location:
     def at(self, path: str) -> "Location":
         """The location of another path of `fs`, as its `glob`, `find` and `ls` return them."""
         if self.is_local or "://" in path:
-            return replace(self, url=path)
+            return replace(self, url=path or "/")
         own = self.path.strip("/")
         if "::" not in self.url and self.url.endswith(own):  # keeps any user and host
             return replace(self, url=self.url.removesuffix(own) + path.lstrip("/"))

@@ -209,3 +209,12 @@ def test_feature_weights_as_a_flag_and_in_a_file(dk, given):
     Path("job.toml").write_text(f"feature-weights = {given}" if given[0] in "[{" else "")
     flag = "" if given[0] in "[{" else f"--feature-weights {given}"
     assert dk(f"fit a.csv -k 1 -o run --config job.toml {flag} --json").summary["sse"] == 8 + 18
+
+
+def test_a_config_file_in_other_encodings(dk):
+    np.save("köln.npy", LOW)
+    text = 'k = 1\r\ninputs = ["köln.npy"]\r\noutput = "run"\r\n'
+    Path("job.toml").write_bytes(text.encode("utf-16"))
+    assert dk("fit --config job.toml --json").summary["n_rows"] == 50
+    Path("job.toml").write_bytes(text.encode("cp1252"))
+    assert "line 2, is not UTF-8" in dk("fit --config job.toml").err

@@ -188,7 +188,7 @@ def test_a_geotiff_is_masked_scaled_and_placed(tmp_path):
     bands = np.int16([[[1, 2, 3]], [[-9, 5, 6]]])
     with rasterio.open(raster(tmp_path / "a.tif", bands, ["red", "nir"], nodata=-9), "r+") as file:
         file.scales, file.offsets = (1, 2), (0, 1)
-    data = open_data(tmp_path / "a.tif", columns=["nir", 1])
+    data = open_data(tmp_path / "a.tif", columns=["nir", "red"])
     np.testing.assert_array_equal(all_of(data.rows), [[NAN, 1], [11, 2], [13, 3]])
     labels = KMeans(1, missing="skip").fit(data).labels_
     assert (labels.dtype, labels.attrs["nodata"]) == (np.int32, -1)
@@ -207,3 +207,45 @@ def test_a_memmap_is_not_read_from_another_file_of_its_name(tmp_path):
     path.rename(tmp_path / "old")
     np.save(path, np.zeros((5, 2)))
     assert all_of(open_data(mapped).rows).all()
+
+
+def test_a_choice_of_bands(tmp_path):
+    bands = np.random.default_rng(0).normal(size=(3, 4, 5))
+    stack = raster(tmp_path / "stack.tif", bands)
+    model = KMeans(2, feature_weights=[1, 2], random_state=0).fit(open_data(stack, columns=[3, 1]))
+    assert model.n_features_in_ == 2
+    np.testing.assert_array_equal(model.predict(stack), model.labels_)
+    with pytest.raises(InputError, match="lacks band=3"):
+        model.predict(open_data(stack, columns=[1, 2]))
+    files = [raster(tmp_path / f"{i + 2}.tif", band[None]) for i, band in enumerate(bands)]
+    assert open_data(files, columns=[1, 2]).schema.names == ("2", "3")
+    model.set_params(feature_weights=None).fit(files)
+    with pytest.warns(UserWarning, match="by position"):
+        np.testing.assert_array_equal(model.predict(stack), model.labels_)
+    with pytest.raises(InputError, match="not on the grid"):
+        model.fit(stack, sample_weight=raster(tmp_path / "w.tif", bands[:1] ** 2, crs="EPSG:3857"))
+
+
+def test_anndata_files_number_their_categories_alike(tmp_path):
+    for number, kinds in enumerate([["b", "nk"], ["t", "nk"]]):
+        data = annotated(np.eye(2, dtype="f4"), list("ab"))
+        data.obs["kind"] = pd.Categorical(kinds)
+        data.write_h5ad(tmp_path / f"{number}.h5ad")
+    data = open_data(tmp_path)
+    codes = all_of(data.per_row("obs/kind", "truth")).astype(int)
+    assert np.take(data.class_names("obs/kind"), codes).tolist() == ["b", "nk", "t", "nk"]
+
+
+def test_nodata_that_was_meant_as_stored_gets_the_number_to_give(tmp_path):
+    attrs = {"scale_factor": 0.01, "add_offset": 273.0}
+    with h5py.File(path := tmp_path / "a.h5", "w") as file:
+        file.create_dataset("v", data=np.int16([[-9999], [1]]), fillvalue=1).attrs.update(attrs)
+    with pytest.warns(UserWarning, match=r"nodata=173\.01\."):
+        open_data(path, nodata=-9999)
+    np.testing.assert_allclose(all_of(open_data(path, nodata=173.01).rows), [[NAN], [273.01]])
+
+
+def test_what_only_looks_declared(tmp_path):
+    zarr.create_array(tmp_path, data=np.ones((3, 2)), dimension_names=["row", "latent"])
+    odd = xr.DataArray(np.ones((3, 2)), attrs={"nodata": {"a": 1}})
+    assert all_of(open_data(tmp_path).rows).sum() == all_of(open_data(odd).rows).sum() == 6

@@ -1,6 +1,7 @@
 """From stored numbers to measured ones: fill values become NaN, and packed integers unpack."""
 
 import re
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -49,7 +50,7 @@ class Decoding:
 
         fills = [*fills, *numbers("_FillValue"), *numbers("missing_value")]
         # Rasters declare `nodata`. So do our labels, which stay integers.
-        marks = [] if isinstance(attrs.get("nodata"), str | None) else numbers("nodata")
+        marks = numbers("nodata") if np.asarray(attrs.get("nodata")).dtype.kind in "iuf" else []
         fills += [] if (name, marks) == ("labels", [-1]) else marks
         if _TIME_UNITS.match(str(attrs.get("units"))):
             fills.append(_NAT)
@@ -146,7 +147,23 @@ def decoded(stored: Any, decoding: Decoding) -> Any:
         decoding = replace(decoding, fills=tuple(f for f in decoding.fills if f != _NAT))
     if decoding == Decoding() or stored.dtype.kind not in "biuf":
         return stored
+    if stored.dtype.kind in "iu" and (decoding.scale is not None or decoding.offset is not None):
+        _warn_of_packed_marks(stored.dtype, decoding)
     if isinstance(stored, da.Array):
         meta = np.empty((0,) * stored.ndim, decoding.dtype(stored.dtype))
         return da.map_blocks(decoding, checked(stored), meta=meta)
     return Decoded(stored, decoding)
+
+
+def _warn_of_packed_marks(stored: np.dtype, decoding: Decoding) -> None:
+    """A `nodata` that no cell can unpack to was probably meant as stored."""
+    unpack = Decoding(scale=decoding.scale, offset=decoding.offset, unsigned=decoding.unsigned)
+    low, high = np.iinfo(stored).min, np.iinfo(stored).max
+    reach = unpack(np.array([low, high, 0, high // 2, high // 2 + 1, -1 if low else 0], stored))
+    for mark in set(decoding.nodata) - set(decoding.fills):
+        if low <= mark <= high and not reach.min() <= mark <= reach.max():
+            warnings.warn(
+                f"nodata means unpacked values, and none can be {mark:g}. For the cells that store "
+                f"that number, give nodata={unpack(np.array([mark], stored))[0]:.9g}.",
+                stacklevel=2,
+            )

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+import dask.array as da
 import numpy as np
 import pandas as pd
 
@@ -33,7 +34,7 @@ def held_variables(data: Any) -> Variables:
         if isinstance(values, np.ndarray | pd.DataFrame):
             names = getattr(values, "columns", None)
             found[path] = _matrix(path, np.asarray(values), data.var_names, names)
-        elif hasattr(values, "chunks"):
+        elif hasattr(values, "chunks") and not _has_sparse_chunks(values):
             grid = values if is_dask(values) else Indexed(values, _chunks(values))
             found[path] = _matrix(path, grid, data.var_names)
         else:
@@ -41,6 +42,10 @@ def held_variables(data: Any) -> Variables:
     for name, series in data.obs.items():
         found[f"obs/{name}"] = _held_column(series)
     return found
+
+
+def _has_sparse_chunks(values: Any) -> bool:
+    return isinstance(values, da.Array) and hasattr(da.utils.meta_from_array(values), "nnz")
 
 
 def _chunks(values: Any) -> tuple[int, ...]:

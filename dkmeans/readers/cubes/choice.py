@@ -14,7 +14,7 @@ from dkmeans.readers.options import Options
 log = logging.getLogger(__name__)
 
 _FEATURE_AXES = re.compile("(feature|component|cluster)_?")  # as `transform` names them
-MAP_AXES = re.compile(r"(grid_|r)?(lat|lon)\w*|x|y", re.IGNORECASE)
+MAP_AXES = re.compile(r"(grid_|r)?(lat(itude)?|lon(g|gitude)?)s?(_\w+|\d*)|x|y", re.IGNORECASE)
 
 
 @dataclass(frozen=True)

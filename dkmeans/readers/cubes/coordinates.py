@@ -27,7 +27,7 @@ def schema_of(variables: Variables, choice: Choice, nodata: tuple[float, ...]) -
     for name in choice.names:
         template = variables[name].template
         dims = [dim for dim in choice.feature_dims if dim in variables[name].dims]
-        shape = [choice.sizes[dim] for dim in dims]
+        shape = [template.sizes[dim] for dim in dims]
         entries.append({"name": name, "dims": dims, "shape": shape, **_units(template)})
         coords |= {dim: _stored(template[dim]) for dim in dims if dim in template.coords}
     n_features = sum(prod(entry["shape"]) for entry in entries)
@@ -126,6 +126,14 @@ def _axis_picks(
     dim: str, have: int, need: int, own: Schema, wanted: Schema, description: str
 ) -> np.ndarray:
     mine, theirs = own.details["coords"].get(dim), wanted.details["coords"].get(dim)
+    both = [mine, theirs] if mine and theirs and have == need else []
+    if any(map(_is_numbered, both)) and any(stored["dtype"] == "object" for stored in both):
+        warnings.warn(
+            f"Only one of {description} and the model has names along {dim}, so they are matched "
+            "by position.",
+            stacklevel=2,
+        )
+        return np.arange(need)
     if mine is None or theirs is None:
         if have != need:
             raise InputError(
@@ -141,6 +149,10 @@ def _axis_picks(
             f"object without that coordinate: data.drop_vars({dim!r})."
         )
     return found
+
+
+def _is_numbered(stored: dict[str, Any]) -> bool:
+    return stored["values"] == list(range(1, len(stored["values"]) + 1))
 
 
 def feature_coords(schema: Schema) -> dict[str, Any]:

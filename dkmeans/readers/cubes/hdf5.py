@@ -200,6 +200,7 @@ def _chunks(dataset: h5py.Dataset) -> tuple[int, ...]:
 def _grid(file: Location, path: str, dataset: h5py.Dataset) -> Grid:
     """Plain numbers in one piece are read from the file directly: h5py lets in one thread only."""
     shape, dtype = dataset.shape, dataset.dtype
+    dtype = np.dtype((np.void, dtype.itemsize)) if dtype.shape else dtype  # an array in each cell
     if dtype.kind in "iuf" and shape and dataset.file.filename == file.url and not dataset.external:
         offset = dataset.id.get_offset() if dataset.id.get_storage_size() else None
         if offset is not None and dataset.id.get_type() == h5py.h5t.py_create(dtype):
@@ -230,5 +231,6 @@ def _values(file: Location, options: Options, path: str, nodata: tuple[float, ..
 def _decoding(dataset: h5py.Dataset, nodata: tuple[float, ...]) -> Decoding:
     if dataset.dtype.kind not in "iuf":
         return Decoding()
-    fills = [dataset.fillvalue] if dataset.fillvalue else []  # 0 is only HDF5's default
+    # 0 is HDF5's default, and 1 and -1 are as likely the starting values of weights or signs.
+    fills = [dataset.fillvalue] if dataset.fillvalue not in (0, 1, -1) else []
     return Decoding.of(dataset.name, _attributes(dataset), fills, nodata)

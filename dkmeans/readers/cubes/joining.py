@@ -1,7 +1,7 @@
 """One variable that is spread over many files: where each file's part lies."""
 
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cache, partial
 from math import prod
 from typing import Any
 
@@ -10,6 +10,7 @@ import xarray as xr
 
 from dkmeans.errors import InputError
 from dkmeans.readers.arrays.grids import Box, Mosaic, extents, leading_tile, overlap, tiles, whole
+from dkmeans.readers.arrays.packing import Decoded, Decoding
 from dkmeans.readers.cubes.variables import Variable, Variables, placeholder, unusable
 from dkmeans.storage.locations import Location
 
@@ -84,7 +85,34 @@ def _joined(name: str, parts: Parts, static: bool) -> Variable:
         template, boxes = _layout(name, parts)
     except InputError as error:
         return unusable(first, str(error))
+    if any(variable.classes for _, variable in parts):
+        if not all(variable.classes for _, variable in parts):
+            return unusable(first, f"{name!r} holds categories in only some of the files.")
+        first = replace(first, classes=cache(partial(_all_classes, parts)))
+        parts = [(file, replace(v, open=partial(_recoded, v, first.classes))) for file, v in parts]
     return replace(first, template=template, open=partial(_mosaic, template.shape, boxes, parts))
+
+
+def _all_classes(parts: Parts) -> list[str]:
+    return sorted({name for _, v in parts if v.classes for name in v.classes()})
+
+
+def _recoded(variable: Any, classes: Any, nodata: Any) -> Decoded:
+    """Each file numbers its categories by itself."""
+    places = {name: code for code, name in enumerate(classes())}
+    codes = np.array([*(places[name] for name in variable.classes()), np.nan])
+    return Decoded(variable.open(nodata), _Recoding(codes=codes))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Recoding(Decoding):
+    codes: np.ndarray  # by the file's own, and last for a missing one
+
+    def __call__(self, stored: np.ndarray) -> np.ndarray:
+        return self.codes[np.nan_to_num(stored, nan=-1).astype(np.intp)]
+
+    def dtype(self, stored: np.dtype) -> np.dtype:  # noqa: ARG002
+        return self.codes.dtype
 
 
 def _repeated(name: str, parts: Parts, nodata: Any) -> Any:

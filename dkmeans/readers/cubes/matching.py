@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -21,10 +22,13 @@ def with_bands(variables: Variables, options: Options, description: str) -> Vari
     if not (variable and variable.raster and options.columns) or UNNAMED in options.columns:
         return None
     names = [show(name) for name in variable.template["band"].values]
-    places = {str(i + 1): i for i in range(len(names))} | {name: i for i, name in enumerate(names)}
+    by_name = any(str(band) in names and not str(band).isdecimal() for band in options.columns)
+    by_name |= all(str(band) in names for band in options.columns)
+    places = {name if by_name else str(i + 1): i for i, name in enumerate(names)}
     if absent := [band for band in options.columns if str(band) not in places]:
         raise InputError(
-            f"{description} has no band {absent[0]!r}. It has {', '.join(names[:30])}."
+            f"{description} has no band {absent[0]!r}. Choose among {', '.join(names[:30])}, or "
+            f"give only numbers from 1 to {len(names)}."
         )
     template = variable.template.isel(band=[places[str(band)] for band in options.columns])
     return {UNNAMED: replace(variable, template=template)}
@@ -59,8 +63,16 @@ def for_model(variables: Variables, options: Options, description: str) -> Optio
     return replace(options, columns=names, feature_dims=dims)
 
 
-def picks_for(own: Schema, wanted: Schema, description: str) -> np.ndarray | None:
-    """Where the wanted features are among the cube's own; None if they are just those."""
+def picks_through(schemas: list[Schema], description: str) -> np.ndarray | None:
+    """Where the last one's features are among the first one's. Each chooses from the one before."""
+    picks = None
+    for own, wanted in pairwise(schemas):
+        if (found := _picks_for(own, wanted, description)) is not None:
+            picks = found if picks is None else picks[found]
+    return picks
+
+
+def _picks_for(own: Schema, wanted: Schema, description: str) -> np.ndarray | None:
     if len(wanted.details.get("variables", ())) == len(own.details["variables"]):
         return feature_picks(own, wanted, description)
     if own.names and wanted.names and own.names != wanted.names:

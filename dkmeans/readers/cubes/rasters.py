@@ -88,14 +88,20 @@ class _Raster:
     transform: Any
     beside: tuple[Location, ...]  # its side files
 
+    def lies_on(self, other: "_Raster") -> bool:
+        """Whether both have the same pixels, to a ten-thousandth of one."""
+        near = self.transform.almost_equals(
+            other.transform, abs(other.transform.determinant) ** 0.5 / 1e4
+        )
+        return near and self.crs == other.crs and self.grid.shape[1:] == other.grid.shape[1:]
+
 
 def open_rasters(files: Sequence[Location]) -> Variables:
     """The bands of all files, which must lie on one grid, as one variable."""
     rasters = [_inspect(file) for file in files]
     first = rasters[0]
     for file, raster in zip(files, rasters, strict=True):
-        near = raster.transform.almost_equals(first.transform, abs(first.transform.a) / 1e4 or 1e-9)
-        if raster.grid.shape[1:] != first.grid.shape[1:] or raster.crs != first.crs or not near:
+        if not raster.lies_on(first):
             raise InputError(
                 f"{file} is not on the grid of {files[0]}, and several files are read as the bands "
                 "of one scene. Bring bands onto one grid, or tiles into one file, with gdalwarp."
@@ -107,6 +113,12 @@ def open_rasters(files: Sequence[Location]) -> Variables:
     template = xr.DataArray(values, coords, ("band", "y", "x"), attrs=attrs)
     variable = Variable(template, partial(_values, rasters), features=("band",), raster=files[0])
     return {UNNAMED: replace(variable, files=(*files, *(f for r in rasters for f in r.beside)))}
+
+
+def check_one_grid(data: Location, beside: Location) -> None:
+    """Refuse weights or classes of other pixels."""
+    if not _inspect(beside).lies_on(_inspect(data)):
+        raise InputError(f"{beside} is not on the grid of {data}. Bring it there with gdalwarp.")
 
 
 def only_band(variable: Variable) -> Variable:

@@ -18,7 +18,8 @@ from dkmeans.readers.arrays.flattening import Flattened, Layer, as_dask, unflatt
 from dkmeans.readers.arrays.staging import held, staged_if_needed
 from dkmeans.readers.cubes.choice import choose
 from dkmeans.readers.cubes.coordinates import positions, schema_of, show
-from dkmeans.readers.cubes.matching import for_model, picks_for, with_bands
+from dkmeans.readers.cubes.matching import for_model, picks_through, with_bands
+from dkmeans.readers.cubes.rasters import check_one_grid
 from dkmeans.readers.cubes.variables import (
     UNNAMED,
     Variable,
@@ -66,10 +67,10 @@ class CubeDataset(Dataset):
         )
         check_shape((prod(self._shape), sum(layer.width for layer in self._layers)), description)
         self.in_memory = all(variable.in_memory for variable in self._chosen)
-        self.schema = self._own_schema = schema_of(variables, choice, self._nodata)
-        self._picks = None
-        if schema := options.schema or (bands and schema_of(bands, choice, self._nodata)):
-            self._picks, self.schema = picks_for(self.schema, schema, description), schema
+        schemas = [schema_of(some, choice, self._nodata) for some in (variables, bands) if some]
+        schemas += [options.schema] if options.schema else []
+        self._own_schema, self.schema = schemas[0], schemas[-1]
+        self._picks = picks_through(schemas, description)
         self._held_in = {file for variable in self._chosen for file in variable.files}
         self.files = tuple(file for file in files if len(files) == 1 or file in self._held_in)
         if choice.sample_dims == ("y", "x"):
@@ -189,6 +190,8 @@ class CubeDataset(Dataset):
                 f"{role} has the dimensions {variable.dims}, but may only have sample dimensions "
                 f"of {self.description}: {self._choice.sample_dims}."
             )
+        if variable.raster and self.raster:
+            check_one_grid(self.raster, variable.raster)
         values = variable.open(())
         for axis, dim in enumerate(variable.dims):
             extent = self._choice.sizes[dim]

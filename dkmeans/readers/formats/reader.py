@@ -31,7 +31,6 @@ class Files:
     parts: tuple[Location, ...]
     description: str
     folders: tuple[Location, ...] = ()  # those that the user named, and `parts` were found in
-    are_named: bool = False  # whether the user named each, rather than a folder or a pattern
 
     def stacked(self, grids: Sequence[Grid], dims: tuple[str, ...] | None = None) -> Contents:
         """The parts' arrays, one after another."""

@@ -49,6 +49,7 @@ _LIBRARIES = {
     "datasets": "Write it with save_to_disk(path) or to_parquet(path), and pass the path",
     "ray": "Write it with write_parquet(path), and pass the path",
     "torch": "Pass a tensor, or save the rows as .npy or .safetensors",
+    "pyarrow": "Pass its files' path, or the table that its read() or read_all() gives",
     "deltalake": "Pass the table's path",
     "netCDF4": "Pass the file's path",
     "h5py": "Pass one of its datasets, or the file's path",
@@ -65,6 +66,8 @@ def check_file(file: Location, suffix: str, head: bytes) -> None:
         what = "a pointer of Git LFS, not the data. Fetch that with: git lfs pull"
     elif head.startswith(b"\x0e\x03\x13\x01"):
         what = "HDF4. Convert it with h4toh5"
+    elif head.startswith(b"FEA1"):
+        what = "Feather of version 1. Write it again with pyarrow.feather.write_feather"
     elif suffix == "bin" and re.match(rb"\d+ \d+\n", head):
         what = "binary word2vec. Save it with gensim's save_word2vec_format(path, binary=False)"
     if what:

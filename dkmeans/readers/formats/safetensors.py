@@ -72,7 +72,8 @@ def _grid(file: Location, name: str, entry: dict[str, Any], start: int, size: in
 def _open(files: Files, options: Options) -> Contents:
     """One tensor is a plain array. Several are the variables of a cube."""
     found = [_tensors(file) for file in files.parts]
-    if all(len(tensors) == 1 for tensors in found) and not {*found[0]} & {*(options.columns or ())}:
+    names = {name for tensors in found for name in tensors}
+    if len(names) == 1 and all(found) and not names & {*(options.columns or ())}:
         return files.stacked([grid for tensors in found for grid in tensors.values()])
     from dkmeans.readers.cubes.joining import joined
     from dkmeans.readers.cubes.variables import bare

@@ -1,9 +1,9 @@
 """Parquet, Delta, Arrow, delimited text and dataframes."""
 
 import re
-from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import replace
+from functools import cache
+from itertools import groupby
 from typing import Any
 
 from dkmeans.errors import InputError
@@ -14,54 +14,53 @@ from dkmeans.readers.options import Options
 from dkmeans.storage.atomic import names_in
 from dkmeans.storage.locations import Location, reading
 
-_MOST_PROBED = 8  # folders, for the log of a table
-
 
 def _open_parquet(files: Files, options: Options) -> Contents:
-    from dkmeans.readers.tables.parquet.delta import open_delta
+    from dkmeans.readers.tables.parquet.delta import current_among
     from dkmeans.readers.tables.parquet.files import inspect_all
     from dkmeans.readers.tables.parquet.table import ParquetTable
 
     _refuse_for_typed(options, "Parquet")
-    if root := None if files.are_named else _delta_table_around(files.parts):
-        table = open_delta(root, files.description, files.parts)
-    else:
-        table = ParquetTable(inspect_all(files.parts), files.description, files.folders)
+    found, around = [], cache(_delta_table_at)
+    for root, group in groupby(files.parts, lambda part: around(_table_folder(part.origin))):
+        parts = list(group)
+        found += inspect_all(parts) if root is None else current_among(root, parts)
+    table = ParquetTable(found, files.description, files.folders)
     return Contents("table", table, files=table.files)
 
 
-def _delta_table_around(parts: Sequence[Location]) -> Location | None:
-    """The Delta table that a pattern or a folder reaches into. Other table formats are refused."""
-    folders = (
-        re.sub(r"(/[^/]*=[^/]*)*/[^/]*$", "", part.origin.url)
-        for part in parts
-        if not part.origin.archive
-    )
-    for url in list(dict.fromkeys(folders))[:_MOST_PROBED]:
-        folder, above = (replace(parts[0].origin, url=u) for u in (url, url.rpartition("/")[0]))
-        with (
-            reading(folder),
-            suppress(PermissionError),
-        ):  # what lies around the input need not be open to us
-            # Under column mapping, Delta's folders have random names of two characters.
-            for root in (folder, above)[: 1 + (len(folder.name) == 2)]:
-                if (root / "_delta_log").info():
-                    return root
-            if (folder / ".hoodie").info():
-                check_table_format(folder, ".hoodie")
-            if folder.name == "data" and (above / "metadata").info():
-                for name in names_in(above / "metadata"):
-                    check_table_format(above, f"metadata/{name}")
+def _table_folder(file: Location) -> Location:
+    """The folder above any partitions."""
+    return file.at(re.sub(r"(/[^/]*=[^/]*)*/[^/]*$", "", f"/{file.path}")[1:])
+
+
+def _delta_table_at(folder: Location) -> Location | None:
+    """The Delta table that this folder's files belong to. Other table formats are refused."""
+    if folder.is_web:
+        return None
+    above = folder.at(folder.path.rpartition("/")[0])
+    # What lies around the input need not be open to us.
+    with reading(folder), suppress(PermissionError):
+        # Under column mapping, Delta's folders have random names of two characters.
+        for root in (folder, above)[: 1 + (len(folder.name) == 2)]:
+            if (root / "_delta_log").info():
+                return root
+        if (folder / ".hoodie").info():
+            check_table_format(folder, ".hoodie")
+        if folder.name == "data" and (above / "metadata").info():
+            for name in names_in(above / "metadata"):
+                check_table_format(above, f"metadata/{name}")
     return None
 
 
 def _open_delta(files: Files, options: Options) -> Contents:
-    from dkmeans.readers.tables.parquet.delta import open_delta
+    from dkmeans.readers.tables.parquet.delta import current_files
+    from dkmeans.readers.tables.parquet.table import ParquetTable
 
     _refuse_for_typed(options, "a Delta table")
     if files.parts[1:]:
         raise InputError(f"{files.description} are several Delta tables. Name one of them.")
-    table = open_delta(files.parts[0], files.description)
+    table = ParquetTable(current_files(files.parts[0]), files.description, files.parts)
     return Contents("table", table, files=table.files)
 
 

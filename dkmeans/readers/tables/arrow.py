@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from itertools import chain
 from typing import Any
 
@@ -16,7 +17,7 @@ from dkmeans.readers.arrays.objects import library_of
 from dkmeans.readers.options import Options
 from dkmeans.readers.schema import check_shape
 from dkmeans.readers.tables import staging
-from dkmeans.readers.tables.columns import SAMPLE_ROWS, Column, distinct
+from dkmeans.readers.tables.columns import PARTITION_KEY, SAMPLE_ROWS, Column, distinct
 from dkmeans.readers.tables.conversion import Conversion
 from dkmeans.readers.tables.declared import describe_declared
 from dkmeans.readers.tables.table import Table
@@ -34,13 +35,23 @@ def table_of(source: Any) -> Table:
     with _converting(what):
         if hasattr(source, "__array__") or isinstance(source, pa.RecordBatch):
             return HeldTable(_whole(source), what)
-    return StreamTable(_batches(source, what), what)
+        table = StreamTable(_batches(source, what), what)
+        if hasattr(source, "get_fragments"):
+            from pyarrow.dataset import get_partition_keys
+
+            for key in get_partition_keys(next(source.get_fragments()).partition_expression):
+                table.columns[key] = replace(table.columns[key], left_out=PARTITION_KEY, doubt=None)
+    return table
 
 
 def _whole(source: Any) -> pa.Table:
     if isinstance(source, pa.Array | pa.ChunkedArray) or len(getattr(source, "shape", "..")) == 1:
         column = source if isinstance(source, pa.Array) else pa.chunked_array(source)
         return pa.table({getattr(source, "name", "") or "0": column})
+    if library_of(source) == "polars":  # Arrow has no integers so wide
+        source = source.cast(
+            {n: float for n, kind in source.schema.items() if "Int128" in str(kind)}
+        )
     return pa.table(source)
 
 
@@ -103,7 +114,7 @@ def staged_rows(table: Table, conversion: Conversion, options: Options) -> stagi
 class HeldTable(Table):
     """An Arrow table in memory."""
 
-    in_memory = True
+    in_memory = numbered = True
 
     def __init__(self, table: pa.Table, description: str) -> None:
         self._table, self.description = _distinctly_named(table), description

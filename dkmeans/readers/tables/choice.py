@@ -110,6 +110,8 @@ def schema_of(table: Table, chosen: Sequence[Column], options: Options) -> Schem
 def _model_columns(table: Table, schema: Schema, options: Options) -> list[str] | None:
     """The columns that a model was fitted on, or None if only their order can tell."""
     if schema.names is None:
+        if table.numbered and schema.details.get("array_width") == len(table.stored):
+            return [table.stored[position] for position in schema.details["array_columns"]]
         by_number = table.numbered or not table.named
         alike = by_number and schema.details.get("n_columns") == len(table.stored)
         positions = schema.details["positions"] if alike and options.columns is None else None

@@ -1,6 +1,7 @@
 """Delta logs, Arrow's types, and text whose names or words are unusual."""
 
 import json
+import shutil
 import struct
 import uuid
 import zlib
@@ -190,7 +191,7 @@ def test_a_quote_never_swallows_rows(gap, tmp_path):
 
 
 def test_glove_words_are_any_text(tmp_path):
-    words = ["#", '"', "the", "of", '"', "at a@b.c", "and", "total"]
+    words = ["the", "#", '"', "of", '"', "at a@b.c", "and", "total"]
     rows = np.random.default_rng(0).normal(size=(8, 5))
     lines = (" ".join([w, *map(str, row)]) + "\n" for w, row in zip(words, rows, strict=True))
     (path := tmp_path / "glove.txt").write_text("".join(lines))
@@ -202,3 +203,54 @@ def test_a_pandas_index_beside_lists_leaves_the_header_alone(tmp_path):
     pd.DataFrame({"text": list("abc"), "v": [[0.5, 1.0]] * 3}).to_csv(tmp_path / "a.csv")
     with pytest.warns(UserWarning, match="row number"):
         assert rows_of(tmp_path / "a.csv") == [[0.5, 1]] * 3
+
+
+def test_patterns_and_lists_may_reach_into_several_delta_tables(tmp_path):
+    for name, value in ("t1", 1.5), ("t2", 2.5):
+        write_deltalake(tmp_path / name, pa.table({"a": [7.0]}))
+        write_deltalake(tmp_path / name, pa.table({"a": [value]}), mode="overwrite")
+    (tmp_path / "plain").mkdir()
+    pq.write_table(pa.table({"a": [0.5]}), tmp_path / "plain/a.parquet")
+    archive = shutil.make_archive(tmp_path.parent / "tables", "zip", tmp_path)
+    for source in (
+        tmp_path / "*/*.parquet",
+        sorted(tmp_path.glob("*/*.parquet")),
+        f"zip://*/*.parquet::{archive}",
+    ):
+        assert rows_of(source) == [[0.5], [1.5], [2.5]]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "# export\nuser,a,b\n12,1.5,2\n@ann,3,4\n#7,5,7\n",
+        "tag a b\n2020 1.5 2\n#x 3 4\n#y 5 7\n",
+        '# export\na,b,t\n1.5,2,"x\n# y"\n# a 5" disk\n3,4,"x\n@bob"\n5,7,z\n',
+        "# Columns: one, two\n# a b\n1.5 2\n3 4\n# a step later\n5 7\n",
+    ],
+)
+def test_only_comments_are_taken_for_comments(text, tmp_path):
+    (tmp_path / "a").write_text(text)
+    assert rows_of(tmp_path / "a", columns=["a", "b"]) == [[1.5, 2], [3, 4], [5, 7]]
+
+
+@pytest.mark.parametrize(
+    ("text", "shape"),
+    [
+        ("7% 0.5 2 3 4\n$4.50 1.5 2 3 5\n", (2, 5)),
+        ("# 0.1 0.2 0.3 0.4\nx 0.5 2 3 4\ny 1.5 2 3 5\nz 2.5 2 3 5\n", (3, 4)),
+        ('x 0.5 2 3 4\n" 1.5 2 3 5\nz  2.5 2 3 5\n   \n', (3, 4)),
+    ],
+)
+def test_tables_that_look_like_word_vectors(text, shape, tmp_path):
+    (tmp_path / "a").write_text(text)
+    assert np.shape(rows_of(tmp_path / "a")) == shape
+
+
+def test_arrow_objects_have_keys_numbers_and_wide_integers(tmp_path):
+    import pyarrow.dataset
+
+    pd.DataFrame({"a": [1.5], "year": [2020]}).to_parquet(tmp_path, partition_cols=["year"])
+    assert rows_of(pyarrow.dataset.dataset(tmp_path, partitioning="hive")) == [[1.5]]
+    frame = pl.DataFrame({"a": [1.5], "b": pl.Series([2], dtype=pl.Int128)})
+    assert rows_of(frame, columns=[1, 0]) == [[2, 1.5]]

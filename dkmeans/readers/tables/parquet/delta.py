@@ -1,6 +1,7 @@
 """Delta tables. deltalake reads the log, and the files that it names are read as any Parquet."""
 
 import json
+import logging
 import os
 import re
 import tempfile
@@ -14,12 +15,13 @@ import pyarrow as pa
 
 from dkmeans.errors import InputError
 from dkmeans.readers.tables.parquet.files import File, View, inspect_all
-from dkmeans.readers.tables.parquet.table import ParquetTable
 from dkmeans.storage.atomic import read_whole
 from dkmeans.storage.copies import fetch
 from dkmeans.storage.failures import retrying
 from dkmeans.storage.listing import files_under, natural_order
 from dkmeans.storage.locations import Location, reading, require
+
+log = logging.getLogger("dkmeans")
 
 _KNOWN_FEATURES = {
     *("columnMapping", "deletionVectors", "timestampNtz", "typeWidening", "typeWidening-preview"),
@@ -28,10 +30,16 @@ _KNOWN_FEATURES = {
 _PHYSICAL_NAME = b"delta.columnMapping.physicalName"
 
 
-def open_delta(
-    root: Location, description: str, among: Sequence[Location] | None = None
-) -> ParquetTable:
-    """The table's current version: all of it, or what lies `among` some files."""
+def current_among(root: Location, parts: Sequence[Location]) -> list[File]:
+    """Those of a table's files that are in its current version, in the order given."""
+    found = {file.location.path: file for file in current_files(root, parts)}
+    if gone := len(parts) - len(found):
+        log.info("Leaving out %d files that are no longer in the Delta table %s.", gone, root)
+    return [found[part.origin.path] for part in parts if part.origin.path in found]
+
+
+def current_files(root: Location, among: Sequence[Location] | None = None) -> list[File]:
+    """The files of the table's current version, by name: all, or those `among` some."""
     deltalake = require("deltalake", "delta", f"Reading the Delta table {root}")
     with tempfile.TemporaryDirectory() as copy, reading(root):
         if not root.is_local:  # so that fsspec's options serve, and any storage that it reaches
@@ -50,7 +58,8 @@ def open_delta(
         schema, keys = pa.schema(table.schema().to_arrow()), table.metadata().partition_columns
     live = {_located(root, path): values for path, values in actions}
     if among is not None:
-        live = {file: live[file] for file in among if file in live}
+        wanted = {part.origin.path for part in among}
+        live = {file: values for file, values in live.items() if file.path in wanted}
     stored = pa.schema(column for column in schema if column.name not in keys)
     names = {c.name: (c.metadata or {}).get(_PHYSICAL_NAME, b"").decode() for c in stored}
     view = View(stored, {name: own for name, own in names.items() if own not in ("", name)})
@@ -63,7 +72,7 @@ def open_delta(
         return file.without(rows[0]) if rows else file
 
     files = inspect_all(sorted(live, key=lambda file: natural_order(file.url)))
-    return ParquetTable(list(map(as_logged, files)), description, [root])
+    return list(map(as_logged, files))
 
 
 def _actions(table: Any) -> list[tuple[str, dict[str, Any]]]:
@@ -98,10 +107,10 @@ def _is(file: File, root: Location, path: str) -> bool:
 
 def _copy_log(root: Location, folder: str) -> None:
     """The last checkpoint and what follows it."""
-    log, first = root / "_delta_log", 0
-    if (log / "_last_checkpoint").exists():
-        first = json.loads(read_whole(log / "_last_checkpoint"))["version"]
-    versions = {path: re.match(r"\d{20}", path.rpartition("/")[2]) for path in files_under(log)}
+    history, first = root / "_delta_log", 0
+    if (history / "_last_checkpoint").exists():
+        first = json.loads(read_whole(history / "_last_checkpoint"))["version"]
+    versions = {path: re.match(r"\d{20}", path.rpartition("/")[2]) for path in files_under(history)}
     _copy(root, [path for path, v in versions.items() if not v or int(v[0]) >= first], folder)
 
 

@@ -32,7 +32,7 @@ from dkmeans.readers.tables.text.cells import (
 )
 from dkmeans.readers.tables.text.charsets import LONGEST_LINE, TextFile
 from dkmeans.readers.tables.text.header import Top, find_top
-from dkmeans.readers.tables.text.notes import Notes, named_in_comments
+from dkmeans.readers.tables.text.notes import Notes, is_grace, named_in_comments
 from dkmeans.readers.tables.text.options import NO_HEADER, TextOptions
 from dkmeans.readers.tables.text.words import split_words, word_shape
 
@@ -108,9 +108,10 @@ def _of_table(
     commented, titles = (None, 0) if options.header else named_in_comments(text)
     if isinstance(options.header, int):  # whatever stands above the names is of no account
         titles = len(b"".join(text.encode().splitlines(True)[: options.header - 1]).decode())
+    grace = any(map(is_grace, text[:titles].splitlines()))
     text = re.sub(r"[^\r\n]+", "", text[:titles]) + text[titles:]
     if commented:
-        text = Notes(comments=True).blanked(text.encode(), 1).decode()
+        text = Notes(comments=True, grace=grace).blanked(text.encode(), 1).decode()
     delimiter = delimiter or _find_delimiter(text, options.decimal)
     if not (records := _first_records(text, delimiter, SAMPLE_ROWS)):
         next(split_records(text, delimiter), None)  # raises if an open quote is the cause
@@ -147,8 +148,9 @@ def _notes(top: Top, above: list[bytes], delimiter: str) -> Notes:
     worded = top.names and _count_numbers(top.names) < min(50, len(top.names.cells))
     header = above[top.names.line - 1] if top.names and worded else b""
     numeric = bool(top.body and NUMBER_LIKE.fullmatch(top.body[0].cells[0]))
-    marked = any(line.lstrip().startswith((b"# ", b"#!", b"#\t", b"@")) for line in above)
-    return Notes(header.rstrip(b" \r\n"), numeric and (marked or delimiter == SPACES))
+    marked = any(line.lstrip().startswith((b"# ", b"#!", b"#\t")) for line in above)
+    grace = any(is_grace(line.decode()) for line in above)
+    return Notes(header.rstrip(b" \r\n"), numeric and (marked or delimiter == SPACES), grace)
 
 
 def _first_records(text: str, delimiter: str, count: int) -> list[Record]:

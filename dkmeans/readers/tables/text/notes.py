@@ -5,31 +5,34 @@ from dataclasses import dataclass
 
 from dkmeans.readers.tables.text.cells import LineError, Record, count_lines
 
-_NAMING = re.compile(r"(?i)#!?\s*(?:FIELDS\b:?|(?:columns?|column names)\s*[:=])\s*(.+)")
+_FIELDS = re.compile(r"#! ?FIELDS\s+(.+)")
+_COLUMNS = re.compile(r"(?i)#\s*(?:fields|columns?|column names)\s*[:=]\s*(.+)")
 _AXIS = re.compile(r'@\s*([xy])axis\s+label\s+"(.*)"')
 _LEGEND = re.compile(r'@\s*s\d+\s+legend\s+"(.*)"')
-# Not a spreadsheet's error such as #N/A, which is a missing value.
-_COMMENT = rb"[ \t]*(?:#(?![A-Z]{2}|N/A)|@|&(?=[\r\n]))[^\r\n]*"
+# The mark must stand alone: "#7", "#N/A" and "@ann" are values.
+_COMMENT = rb"[ \t]*#+(?:[ \t!][^\r\n]*)?"
+_GRACE = rb"@[^\r\n]*|&"
 _MARK = re.escape("\N{BYTE ORDER MARK}".encode())
 
 
 def named_in_comments(text: str) -> tuple[Record | None, int]:
     """The names that PLUMED, GROMACS and others give above the data, and the length of all that."""
     top = re.match(r"(?:[ \t]*(?:[#@][^\r\n]*)?(?:\r\n?|\n))*", text)
-    lines = top[0].splitlines() if top else []
-    for number, line in enumerate(lines, 1):
-        if found := _NAMING.fullmatch(line.strip()):
-            names = re.split(r"\s*[,;\t]\s*" if re.search("[,;\t]", found[1]) else r"\s+", found[1])
-            return Record(number, names), len(top[0]) if top else 0
-    if not top or not any(line.startswith("@") and _is_grace(line) for line in lines):
+    lines, length = (top[0].rstrip().splitlines(), len(top[0])) if top else ([], 0)
+    for number, line in enumerate(map(str.strip, lines), 1):
+        if found := _FIELDS.fullmatch(line) or (number == len(lines) and _COLUMNS.fullmatch(line)):
+            gap = r"\s*[,;\t]\s*" if re.search("[,;\t]", found[1]) else r"\s+"
+            return Record(number, re.split(gap, found[1])), length
+    if not any(map(is_grace, lines)):
         return None, 0
     axes = {found[1]: found[2] for found in map(_AXIS.match, lines) if found}
     legends = [found[1] for found in map(_LEGEND.match, lines) if found]
-    return Record(1, [axes.get("x", "x"), *(legends or [axes.get("y", "y")])]), len(top[0])
+    return Record(1, [axes.get("x", "x"), *(legends or [axes.get("y", "y")])]), length
 
 
-def _is_grace(line: str) -> bool:
-    return bool(re.match(r"@\s*(TYPE|title|[xy]axis|s\d+)\b", line))
+def is_grace(line: str) -> bool:
+    """Whether this is a command of Grace, as in the .xvg files of GROMACS."""
+    return bool(re.match(r'@\s*(TYPE xy|title +"|[xy]axis +label|s\d+ +legend)', line))
 
 
 @dataclass(frozen=True)
@@ -38,28 +41,33 @@ class Notes:
 
     header: bytes = b""  # the line of the names
     comments: bool = False
+    grace: bool = False
 
     def blanked(self, data: bytes, first_line: int) -> bytes:
-        """These lines with the notes emptied, so that line numbers hold."""
-        patterns = []
+        """These lines, from the start of a record, with the notes emptied. Line numbers hold."""
+        patterns = [_GRACE] if self.grace else []
         if self.header and self.header in data:
             patterns.append(b"(?:%s)?%s[ \t]*" % (_MARK, re.escape(self.header)))
-        if self.comments and (b"#" in data or b"@" in data or b"&" in data):
+        if self.comments and b"#" in data:
             patterns.append(_COMMENT)
         if not patterns:
             return data
-
-        def emptied(found: re.Match[bytes]) -> bytes:
+        pieces, done, seen, quotes = [], 0, 0, 0
+        for found in re.finditer(rb"(?<![^\r\n])(?:%s)(?=[\r\n])" % b"|".join(patterns), data):
+            quotes, seen = quotes + data.count(b'"', seen, found.start()), found.start()
+            if quotes % 2:  # a line of a quoted cell
+                continue
             if self._renames(found[0]):
                 raise LineError(
                     first_line + count_lines(data[: found.start()]),
                     "the columns have other names from here on. Split the file at this line.",
                 )
-            return b""
-
-        return re.sub(rb"(?<![^\r\n])(?:%s)(?=[\r\n])" % b"|".join(patterns), emptied, data)
+            pieces.append(data[done : found.start()])
+            done = seen = found.end()
+        return b"".join([*pieces, data[done:]])
 
     def _renames(self, line: bytes) -> bool:
-        ours, theirs = self.header.split(), line.split()
-        begun = 1 + next((i for i, word in enumerate(ours) if re.search(rb"\w", word)), 0)
-        return self.header.startswith(b"#") and ours[:begun] == theirs[:begun] and ours != theirs
+        ours, theirs = (text.lstrip(b"#! \t").split() for text in (self.header, line))
+        if not self.header.startswith(b"#") or ours == theirs or ours[:1] != theirs[:1]:
+            return False
+        return ours[0] == b"FIELDS" or 2 * len({*ours} & {*theirs}) > len(ours)

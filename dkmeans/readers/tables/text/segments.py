@@ -43,13 +43,14 @@ def split_file(file: TextFile, layout: Layout) -> Iterator[Segment]:
         for first, data in runs:
             if first < layout.first_line:
                 data = _without_lines(data, layout.first_line - first)
-            data = rest + layout.notes.blanked(data, max(first, layout.first_line))
+            line = line if rest else max(first, layout.first_line)
+            data = layout.notes.blanked(rest + data, line)
             if layout.worded:  # word2vec ends each line with a space
                 data = data.replace(b" \n", b"\n")
                 end, regular = len(data), True
             else:
                 end, regular = cells.whole_records(data, layout.delimiter)
-            line, rest = line if rest else max(first, layout.first_line), data[end:]
+            rest = data[end:]
             if not layout.worded:
                 _check_quotes(data[:end], layout, line)
             if end and not (whole := data[:end]).isspace():
