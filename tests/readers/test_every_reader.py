@@ -3,6 +3,7 @@
 import os
 import shutil
 from itertools import count
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -133,3 +134,14 @@ def test_in_object_storage(name, make, s3, tmp_path):
     data = opened(name, f"{s3}/{source.name}")
     np.testing.assert_array_equal(all_of(data.rows), ROWS)
     assert data.fingerprint() == opened(name, f"{s3}/{source.name}").fingerprint() is not None
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize(
+    "path", ["spark", "datasets", "gensim.vec", "glove.txt", "faiss.fvecs", "image.ome.zarr/s0"]
+)
+def test_files_of_libraries_too_heavy_to_install_here(path, tmp_path):
+    """Written by PySpark 4.3, datasets 5.2, gensim 4.4, faiss 1.16 and ome-zarr 0.18."""
+    shutil.unpack_archive(Path(__file__).with_name("samples.zip"), tmp_path)
+    found = all_of(open_data(tmp_path / path).rows)
+    np.testing.assert_array_equal(found, np.arange(24).reshape(4, 6) ** 2 % 7 / 4)

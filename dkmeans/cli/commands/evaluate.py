@@ -19,6 +19,7 @@ def execute(settings: Settings) -> Summary:
         options["random_state"] = settings["seed"]
     with resources(settings) as limit:
         model.memory_limit, data = limit, data.within(limit)
+        data.log_size()
         truth = labelling.truth_of(settings, data)
         emit(StageStarted("scores"))
         weights = settings.get("weights")

@@ -53,6 +53,7 @@ def _work(
 ) -> Summary:
     labelling.check_reach(settings, writer)
     model.memory_limit, data = limit, data.within(limit)
+    data.log_size()
     written = labelling.write(settings, model, data, writer.stage(name))
     labels = open_vector(written, "labels")
     one_class = da.zeros(labels.shape, dtype=np.int8, chunks=1 << 20)

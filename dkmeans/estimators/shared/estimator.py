@@ -1,6 +1,5 @@
 """What all estimators share: opening data, the survey, per-row output, checkpoints, saving."""
 
-import logging
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -29,8 +28,6 @@ from dkmeans.readers.dataset.base import Dataset
 from dkmeans.readers.schema import Schema
 from dkmeans.storage.locations import Location
 from dkmeans.storage.records import Format, to_plain
-
-log = logging.getLogger("dkmeans")
 
 PICKLE = Format("dkmeans-pickle", 2)
 
@@ -141,8 +138,7 @@ class Estimator(BaseEstimator, ABC):
         weights = weights_of(data, sample_weight)
         n_rows, d = map(int, data.rows.shape)
         needs = with_preview(self._needs(n_rows, d), n_rows, d)
-        files = f", from {len(data.files):,} files" if data.files[1:] else ""
-        log.info("%s: %s rows of %s features%s.", data.description, f"{n_rows:,}", f"{d:,}", files)
+        data.log_size()
         if self.feature_weights is not None and any(step._projects for step in steps):
             raise InputError("feature_weights cannot follow PCA or ICA. Leave one of them out.")
         importance = feature_weights_of(self.feature_weights, data.schema)

@@ -98,9 +98,6 @@ def _choose_names(variables: Variables, options: Options, description: str) -> t
             f"{description} has several variables: {listing(variables, usable)}. Name one or more "
             "with columns (--columns)."
         )
-    if len(usable) > 1:
-        others = listing(variables, [name for name in usable if name not in rivals])
-        log.info("Taking variable %s of %s; leaving out %s.", rivals[0], description, others)
     return (rivals[0],)
 
 

@@ -1,5 +1,6 @@
 """Opened data: its rows, what its features are called, and the way back for per-row results."""
 
+import logging
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
@@ -13,6 +14,8 @@ from dkmeans.errors import CellError, InputError
 from dkmeans.readers.options import Options
 from dkmeans.readers.schema import Schema
 from dkmeans.storage.locations import Location
+
+log = logging.getLogger("dkmeans")
 
 
 class Dataset(ABC):
@@ -43,6 +46,12 @@ class Dataset(ABC):
     def account(self) -> tuple[list[str] | None, dict[str, str]]:
         """The columns or variables that are features, if named; and why the others are not."""
         return None, {}
+
+    def log_size(self) -> None:
+        """Say how much there is."""
+        n_rows, d = (f"{int(extent):,}" for extent in self.rows.shape)
+        files = f", from {len(self.files):,} files" if self.files[1:] else ""
+        log.info("%s: %s rows of %s features%s.", self.description, n_rows, d, files)
 
     def class_names(self, name: str) -> list[str] | None:  # noqa: ARG002
         """What the codes that `per_row` gives for this column stand for; None if it has numbers."""

@@ -1,5 +1,6 @@
 """Variables on named dimensions as a dataset: xarray in, xarray out."""
 
+import logging
 import re
 import warnings
 from collections.abc import Sequence
@@ -36,6 +37,8 @@ from dkmeans.readers.schema import Schema, check_shape
 from dkmeans.storage.fingerprints import fingerprint
 from dkmeans.storage.locations import Location, is_path
 from dkmeans.storage.sharing import check_seen
+
+log = logging.getLogger("dkmeans")
 
 _CRS_ATTRIBUTES = ("grid_mapping", "crs", "crs_wkt", "spatial_ref", "transform", "_CRS")
 _RESULT_DIMS = {"distances": "cluster", "probabilities": "cluster", "filtered": "feature"}
@@ -89,7 +92,11 @@ class CubeDataset(Dataset):
         return staged_if_needed(cube, self.options, self.description).source()
 
     def _tell(self) -> None:
-        """Name the files that give no rows. Those of the weights or classes are no surprise."""
+        """Log the choice, and name the files that give no rows, weights or classes."""
+        taken, left = self.account()
+        for what, names in ("features", taken), ("left out", left):
+            if names:
+                log.info("%s: %s: %s.", self.description, what, ", ".join(list(names)[:30]))
         beside = (self._variables[name] for name in self.options.exclude if name in self._variables)
         used = {*self.files, *(file for variable in beside for file in variable.files)}
         if idle := [file for file in self._files if file not in used]:
