@@ -108,7 +108,7 @@ def _dataset(found: Contents, options: Options) -> Dataset:
     if found.kind == "array":
         options.refuse("an array", "text")
         named = found.dims or (options.schema and "variables" in options.schema.details)
-        is_table = len(values.shape) == 2 and not (found.dims and _is_map(found.dims, options))
+        is_table = len(values.shape) == 2 and not (found.dims and _is_cube(found.dims, options))
         if options.feature_dims is None and is_table:
             return ArrayDataset(values, found.description, options, found.files, found.in_memory)
         placed = found.in_group() if found.in_group else None
@@ -125,13 +125,16 @@ def _dataset(found: Contents, options: Options) -> Dataset:
     return CubeDataset(values, found.description, options, found.files)
 
 
-def _is_map(dims: tuple[str, ...], options: Options) -> bool:
-    """Whether two dimensions are not simply rows and features, to a group or to the model."""
+def _is_cube(dims: tuple[str, ...], options: Options) -> bool:
+    """Whether two named dimensions are more than rows and features by position."""
     from dkmeans.readers.cubes.choice import MAP_AXES
 
-    if options.schema:
-        return set(dims) >= set(options.schema.details.get("feature_dims", [None]))
-    return all(map(MAP_AXES.fullmatch, dims)) and options.columns is None
+    if options.schema is None:
+        return all(map(MAP_AXES.fullmatch, dims)) and options.columns is None
+    details = options.schema.details
+    if len(details.get("variables", ())) != 1 or not set(details["feature_dims"]) <= set(dims):
+        return False
+    return bool(details["coords"]) or details["feature_dims"] != [dims[1]]
 
 
 def _names(option: str, given: Any) -> tuple[Any, ...] | None:

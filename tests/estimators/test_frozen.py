@@ -1,4 +1,4 @@
-"""Files that version 0.1 wrote. Every later version must open them: never write them anew."""
+"""Files that earlier versions wrote. Every later version must open them: never write them anew."""
 
 import shutil
 import warnings
@@ -63,3 +63,12 @@ def test_the_first_checkpoints_resume(tmp_path, name):
     np.testing.assert_array_equal(model.history_[: len(before)], before)
     if isinstance(model, KMeans):
         np.testing.assert_array_equal(model.labels_, brute_labels(ROWS, model.cluster_centers_))
+
+
+def test_the_first_model_with_weights_and_a_mask_loads(tmp_path):
+    """Fitted on (0, NaN, 0), (0, NaN, 2), (10, NaN, 4) and (10, NaN, 6); the last weighs 100."""
+    shutil.unpack_archive(FROZEN / "weighted-model-1.zip", tmp_path)
+    model = load(tmp_path)
+    np.testing.assert_allclose(model.cluster_centers_, [[0, np.nan, 1], [10, np.nan, 5]])
+    assert model.inertia_ == pytest.approx(400)
+    assert model.predict([[10, 1e9, 2], [0, np.nan, 4]]).tolist() == [0, 1]

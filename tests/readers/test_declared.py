@@ -249,3 +249,11 @@ def test_what_only_looks_declared(tmp_path):
     zarr.create_array(tmp_path, data=np.ones((3, 2)), dimension_names=["row", "latent"])
     odd = xr.DataArray(np.ones((3, 2)), attrs={"nodata": {"a": 1}})
     assert all_of(open_data(tmp_path).rows).sum() == all_of(open_data(odd).rows).sum() == 6
+
+
+def test_a_model_of_several_variables_takes_a_zarr_array_by_position(tmp_path):
+    rows = np.repeat([[0.0, 9], [9, 0]], 3, axis=0)
+    cube = xr.Dataset({"u": ("n", rows[:, 0]), "v": ("n", rows[:, 1])})
+    model = KMeans(2, random_state=0).fit(open_data(cube, columns=["u", "v"]))
+    zarr.create_array(tmp_path, data=rows, dimension_names=["n", "feature"])
+    np.testing.assert_array_equal(model.predict(tmp_path), model.labels_)

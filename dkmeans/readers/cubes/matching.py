@@ -1,6 +1,5 @@
 """The features of a cube that a fitted model, or a choice of bands, calls for."""
 
-import logging
 from dataclasses import replace
 from itertools import pairwise
 from typing import Any
@@ -12,8 +11,6 @@ from dkmeans.readers.cubes.coordinates import feature_picks, positions, show
 from dkmeans.readers.cubes.variables import UNNAMED, Variables, is_nameless
 from dkmeans.readers.options import Options
 from dkmeans.readers.schema import Schema, check_width
-
-log = logging.getLogger(__name__)
 
 
 def with_bands(variables: Variables, options: Options, description: str) -> Variables | None:
@@ -44,10 +41,9 @@ def for_model(variables: Variables, options: Options, description: str) -> Optio
             return replace(options, columns=schema.names, feature_dims=())
         return options
     names: Any = tuple(entry["name"] for entry in entries)
-    if len(names) == 1 and names[0] not in variables and (UNNAMED in (*names, *variables)):
-        names = options.columns
-    elif len(names) == len(options.columns or ()) == 1:
-        log.info("Applying the model of %s to %s.", names[0], *(names := options.columns or ()))
+    nameless = names[0] not in variables and UNNAMED in (*names, *variables)
+    if len(names) == 1 and (nameless or len(options.columns or ()) == 1):
+        names = options.columns  # a model of one variable suits any other that the user names
     elif options.columns and not set(names) <= set(map(str, options.columns)):
         raise InputError(
             f"The model was fitted on the variables {names}, but {description} was opened with "
