@@ -196,7 +196,7 @@ def test_a_geotiff_is_masked_scaled_and_placed(tmp_path):
     with rasterio.open(raster(tmp_path / "b.tif", bands), "r+") as file:
         file.write_mask(np.array([[True, True, False]]))
     assert np.isnan(all_of(open_data(tmp_path / "b.tif").rows)).all(axis=1).tolist() == [0, 0, 1]
-    raster(tmp_path / "c.tif", bands, transform=TRANSFORM * rasterio.Affine.translation(3, 0))
+    raster(tmp_path / "c.tif", bands, transform=rasterio.Affine(10, 0, 500_030, *TRANSFORM[3:6]))
     with pytest.raises(InputError, match=r"c\.tif is not on the grid"):
         open_data(tmp_path)
 
