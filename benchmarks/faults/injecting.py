@@ -19,7 +19,7 @@ SIGTERM_SECONDS = 10
 _AFTER_THE_CLUSTER = ("kill-job", "sigterm", "full-disk", "truncated-checkpoint")
 _AT_WORK = {"survey", "labels", "report"}  # by any of these stages, the checkpoint has been opened
 # Of the faults that can, so many wait for the labels, and so many for the results to be published.
-_LABELS_SHARE, _LATE_SHARE = 0.3, 0.5
+_LABELS_SHARE, _LATE_SHARE = 0.3, 0.55
 
 
 @dataclass

@@ -43,6 +43,16 @@ def stopping_on_signals() -> Iterator[None]:
         if number == signal.SIGINT:  # a second Ctrl-C; schedulers repeat SIGTERM without meaning it
             _die(_STATUSES[signal.SIGINT])
 
+    def send_again(lost: Any) -> None:
+        """Python drops what a finaliser raises, and a signal's handler may run inside one."""
+        if not isinstance(lost.exc_value, Stopped):
+            return report_lost(lost)
+        again = threading.Timer(0.01, signal.pthread_kill, [threading.get_ident(), received.pop(0)])
+        received.clear()
+        again.daemon = True
+        again.start()
+
+    report_lost, sys.unraisablehook = sys.unraisablehook, send_again
     listening, waking = socket.socketpair()
     waking.setblocking(False)
     signal.set_wakeup_fd(waking.fileno(), warn_on_full_buffer=False)

@@ -107,3 +107,16 @@ for module in pkgutil.walk_packages(home.__path__, "dkmeans.kernels."):
     lines = subprocess.check_output([sys.executable, "-c", script], text=True).splitlines()
     assert len(lines) > 40
     assert [line for line in lines if line.startswith("left out")] == []
+
+
+def test_a_signal_that_arrives_inside_a_finaliser_still_stops_the_job():
+    script = """
+import signal, time, weakref
+from dkmeans.cli.process import stopping_on_signals
+with stopping_on_signals():
+    kept = weakref.ref(thing := lambda: 0, lambda _: signal.raise_signal(signal.SIGTERM))
+    del thing
+    time.sleep(3)
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (75, "")
