@@ -168,8 +168,7 @@ class HeldBlocks(Blocks):
 
     def stage(self, positions: Iterable[int] | None = None) -> Stage:
         positions = range(len(self._nodes)) if positions is None else positions
-        blocks = {i: self._nodes[i] for i in positions}
-        return Stage(blocks=blocks, reuses_memory=self.needs.reuses_memory)
+        return Stage(blocks={i: self._nodes[i] for i in positions})
 
     def at_hand(self) -> list[Block]:
         return [node.value for node in self._nodes] if self.runner.local else []

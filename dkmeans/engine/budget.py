@@ -50,7 +50,6 @@ class Needs:
     passes_again: bool = True  # if not, nothing is worth caching
     checks_values: bool = False  # whether they take the rows as read, and check them too
     small_blocks: bool = False  # for output that is the source of other blocks
-    reuses_memory: bool = True  # whether a cluster's workers keep what tasks free for the next
 
     def memo(self, n_rows: int) -> int:
         """The memo of a block of so many rows."""

@@ -50,8 +50,6 @@ class SourceBlocks(Blocks):
         self._budget = Budget(
             rows, preparation, self.needs, limit, self.runner, persisted=persisted
         )
-        # Chunks that are used where they lie take no buffers, so there is little to reuse.
-        self.needs = replace(self.needs, reuses_memory=not (persisted and self._budget.in_place))
         self._plan_for(self.spans if not self.runner.local else [])
 
     def need(self, needs: Needs) -> None:
@@ -88,7 +86,7 @@ class SourceBlocks(Blocks):
         if positions is None:
             self._follow_workers()
             positions = range(len(self.spans))
-        stage, name = Stage(reuses_memory=self.needs.reuses_memory), unique_name("block")
+        stage, name = Stage(), unique_name("block")
         stage.blocks = {i: self._cached.get(i) for i in positions}
         load = _keep if self._plan.as_read else _borrow if self._budget.in_place else _load
         unread = [i for i, node in stage.blocks.items() if node is None]

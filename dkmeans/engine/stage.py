@@ -22,7 +22,6 @@ class Stage:
     # By position: a node that yields a Block, or an iterator of the blocks up to the next position.
     blocks: dict[int, Any] = field(default_factory=dict)
     to_cache: dict[int, Any] = field(default_factory=dict)  # by position: the key to hold on to
-    reuses_memory: bool = True
 
     def share(self, value: Any) -> TaskRef:
         """Put a value into the graph once, for many tasks."""
@@ -42,7 +41,7 @@ class Stage:
         Returns the keys, which count from 0 and end in `suffix`.
         """
         name = unique_name(getattr(step, "__name__", "step"))
-        call = self.share((step, args, combine, self.reuses_memory))
+        call = self.share((step, args, combine))
         keys = [(name, i, *suffix) for i in range(len(self.blocks))]
         for key, block in zip(keys, self.blocks.values(), strict=True):
             self.graph[key] = Task(key, _apply, call, block)
@@ -58,9 +57,8 @@ class Stage:
 
 
 def _apply(call: tuple[Any, ...], block: Block | Iterator[Block]) -> Any:
-    step, args, combine, reuses_memory = call
+    step, args, combine = call
     if not isinstance(block, Block):
         return combine(map(partial(_apply, call), block))
-    if reuses_memory:
-        reuse_freed_memory()
+    reuse_freed_memory()
     return step(block, *args)
