@@ -1,15 +1,17 @@
 """The variables of nested groups, as netCDF and HDF5 files and Zarr stores have them."""
 
 import warnings
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from dkmeans.readers.arrays.grids import Box
 from dkmeans.readers.cubes.annotated import is_annotated, stored_variables
 from dkmeans.readers.cubes.variables import Variables, bare, describe
 from dkmeans.readers.options import Options
@@ -26,6 +28,24 @@ RAW: dict[str, Any] = {
 # No chunk is wanted twice, but HDF5 reads one that bypasses its cache a run of values at a time.
 CHUNK_CACHE_BYTES = 16 << 20
 _LOADED_BYTES = 8 << 20  # a larger auxiliary coordinate stays in its file
+
+
+@dataclass(frozen=True)
+class NamedGrid(ABC):
+    """An array that a file holds under a name, and that a library reads."""
+
+    file: Location
+    name: str
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    chunks: tuple[int, ...]
+
+    def __getitem__(self, box: Box) -> np.ndarray:
+        with reading(self.file):
+            return retrying(self._read, box)
+
+    @abstractmethod
+    def _read(self, box: Box) -> np.ndarray: ...
 
 
 def in_groups(groups: dict[str, xr.Dataset], opener: Callable[..., Any]) -> Variables:

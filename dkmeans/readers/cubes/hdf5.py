@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from importlib import import_module
 from itertools import count
@@ -21,29 +21,17 @@ from dkmeans.readers.arrays.flattening import as_dask
 from dkmeans.readers.arrays.grids import Box, Grid, Indexed, unchunked, whole
 from dkmeans.readers.arrays.packing import Decoding, decoded
 from dkmeans.readers.cubes.annotated import is_annotated, stored_variables
-from dkmeans.readers.cubes.groups import CHUNK_CACHE_BYTES, in_groups
+from dkmeans.readers.cubes.groups import CHUNK_CACHE_BYTES, NamedGrid, in_groups
 from dkmeans.readers.cubes.variables import Variables, placeholder
 from dkmeans.readers.options import Options
-from dkmeans.storage.failures import retrying
 from dkmeans.storage.locations import Location, reading
 
 _BOOKKEEPING = ("CLASS", "NAME", "DIMENSION_LIST", "DIMENSION_LABELS", "REFERENCE_LIST")
 _ONLY_A_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
 
 
-@dataclass(frozen=True)
-class Hdf5Grid:
+class Hdf5Grid(NamedGrid):
     """One dataset, as it is stored. No handle or chunk cache is left behind."""
-
-    file: Location
-    name: str
-    shape: tuple[int, ...]
-    dtype: np.dtype
-    chunks: tuple[int, ...]
-
-    def __getitem__(self, box: Box) -> np.ndarray:
-        with reading(self.file):
-            return retrying(self._read, box)
 
     def _read(self, box: Box) -> np.ndarray:
         with h5py.File(self.file.url, "r", rdcc_nbytes=CHUNK_CACHE_BYTES) as file:

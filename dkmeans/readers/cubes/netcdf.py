@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -12,10 +11,9 @@ from xarray.backends.locks import HDF5_LOCK, NETCDFC_LOCK, combine_locks
 
 from dkmeans.readers.arrays.grids import Box, unchunked
 from dkmeans.readers.arrays.packing import Decoding, decoded
-from dkmeans.readers.cubes.groups import CHUNK_CACHE_BYTES, RAW, in_groups
+from dkmeans.readers.cubes.groups import CHUNK_CACHE_BYTES, RAW, NamedGrid, in_groups
 from dkmeans.readers.cubes.lengths import check_classic
 from dkmeans.readers.cubes.variables import Variables
-from dkmeans.storage.failures import retrying
 from dkmeans.storage.locations import Location, reading, require
 
 # The C libraries crash if two threads are inside them. These are the locks that xarray takes.
@@ -31,19 +29,8 @@ def _opened(path: str) -> Iterator[Any]:
         yield file
 
 
-@dataclass(frozen=True)
-class NetcdfGrid:
+class NetcdfGrid(NamedGrid):
     """One variable of a file, as it is stored."""
-
-    file: Location
-    name: str
-    shape: tuple[int, ...]
-    dtype: np.dtype
-    chunks: tuple[int, ...]
-
-    def __getitem__(self, box: Box) -> np.ndarray:
-        with reading(self.file):
-            return retrying(self._read, box)
 
     def _read(self, box: Box) -> np.ndarray:
         with _opened(self.file.url) as file:

@@ -7,7 +7,6 @@ from dataclasses import replace
 from itertools import chain
 from typing import Any
 
-import numpy as np
 import pyarrow as pa
 
 from dkmeans.engine.source import Source
@@ -18,7 +17,7 @@ from dkmeans.readers.options import Options
 from dkmeans.readers.schema import check_shape
 from dkmeans.readers.tables import staging
 from dkmeans.readers.tables.columns import PARTITION_KEY, SAMPLE_ROWS, Column, distinct
-from dkmeans.readers.tables.conversion import Conversion
+from dkmeans.readers.tables.conversion import Conversion, converted
 from dkmeans.readers.tables.declared import describe_declared
 from dkmeans.readers.tables.table import Table
 from dkmeans.storage.failures import retrying
@@ -122,11 +121,7 @@ class HeldTable(Table):
         self.columns = describe_declared(self._table.schema, self._table[:SAMPLE_ROWS])
 
     def convert(self, conversion: Conversion, options: Options) -> Source:
-        out, first = np.empty((len(self._table), *conversion.row_shape), conversion.dtype), 0
-        for batch in self.batches(conversion.names, options):
-            out[first : first + len(batch)] = conversion(batch, first)
-            first += len(batch)
-        return out
+        return converted(self.batches(conversion.names, options), conversion, len(self._table))
 
     def batches(self, names: Sequence[str], options: Options) -> Iterator[pa.Table]:  # noqa: ARG002
         return in_slices(self._table.select(list(names)), rows_at_a_time(self.columns, names))

@@ -1,5 +1,6 @@
 """From Arrow columns to the arrays that the engine reads. Every format passes through here."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from math import prod
 from typing import Protocol
@@ -116,6 +117,15 @@ class Codes:
     def __call__(self, batch: pa.Table, first_row: int) -> np.ndarray:  # noqa: ARG002
         codes = pc.index_in(class_text(batch, self.name), pa.array(self.classes, pa.string()))
         return codes.cast(pa.float64()).to_numpy(zero_copy_only=False)
+
+
+def converted(batches: Iterable[pa.Table], conversion: Conversion, n_rows: int) -> np.ndarray:
+    """The result for all batches, in memory."""
+    out, first = np.empty((n_rows, *conversion.row_shape), conversion.dtype), 0
+    for batch in batches:
+        out[first : first + len(batch)] = conversion(batch, first)
+        first += len(batch)
+    return out
 
 
 def class_text(batch: pa.Table, name: str) -> pa.Array:

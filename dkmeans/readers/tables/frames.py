@@ -19,7 +19,7 @@ from dkmeans.errors import InputError
 from dkmeans.readers.options import Options
 from dkmeans.readers.schema import check_shape
 from dkmeans.readers.tables.columns import SAMPLE_ROWS, Column, describe_typed, distinct, quoted
-from dkmeans.readers.tables.conversion import Conversion, Features
+from dkmeans.readers.tables.conversion import Conversion, Features, converted
 from dkmeans.readers.tables.table import Table
 
 _BATCH_ROWS = 1 << 18
@@ -41,10 +41,7 @@ class FrameTable(Table):
             kinds = frame.dtypes.reindex(conversion.names)
             if all(isinstance(kind, np.dtype) and kind.kind in "biuf" for kind in kinds):
                 return frame[conversion.names].to_numpy(conversion.dtype)
-        out = np.empty((len(frame), *conversion.row_shape), conversion.dtype)
-        for i, batch in enumerate(self.batches(conversion.names, options)):
-            out[i * _BATCH_ROWS : (i + 1) * _BATCH_ROWS] = conversion(batch, i * _BATCH_ROWS)
-        return out
+        return converted(self.batches(conversion.names, options), conversion, len(frame))
 
     def batches(self, names: Sequence[str], options: Options) -> Iterator[pa.Table]:  # noqa: ARG002
         for start in range(0, len(self._frame), _BATCH_ROWS):
