@@ -23,8 +23,8 @@ from dkmeans.engine import reading
 from dkmeans.engine.graphs import Worker
 from dkmeans.engine.preparation import Preparation
 from dkmeans.kernels.nearest.codebook import Codebook
-from dkmeans.results import labels
 from dkmeans.results import zarr_chunks as writing
+from dkmeans.results import zarr_labels as labels
 
 _CHUNK_ROWS = 125_000
 # Bytes of data; workers; and the threads and the usable bytes of each.

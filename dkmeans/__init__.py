@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from dkmeans import preprocessing as preprocessing
     from dkmeans.errors import ClusterError as ClusterError
     from dkmeans.errors import InputError as InputError
+    from dkmeans.estimators.balanced import BalancedKMeans as BalancedKMeans
     from dkmeans.estimators.kmeans import KMeans as KMeans
     from dkmeans.estimators.kmedians import KMedians as KMedians
     from dkmeans.estimators.kmedoids import KMedoids as KMedoids
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
 
 # Names load on first use, so that `dkmeans --help` imports neither Numba nor Dask.
 _HOMES = {
+    "BalancedKMeans": "estimators.balanced",
     "ClusterError": "errors",
     "GaussianMixture": "estimators.mixture",
     "InputError": "errors",

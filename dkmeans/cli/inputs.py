@@ -52,14 +52,14 @@ def parsed_text(settings: Settings, run: Run) -> Location | None:
     return run.checkpoint / "text" if run.root.is_local or joins_cluster(settings) else None
 
 
-def open_input(settings: Settings, schema: Schema | None = None) -> Dataset:
-    """The data, with the features of `schema` if given. Only metadata is read."""
+def open_input(settings: Settings, schema: Schema | None = None, run: Run | None = None) -> Dataset:
+    """The data for a run, with the features of `schema` if given. Only metadata is read."""
     given = INPUT.given(settings)
     if "output" in settings:
         found = expand(settings["inputs"], settings.get("storage_options"))
         check_apart([*found, *_row_files(settings)], locate(settings, "output"))
         # A cluster's workers see the output, and the next job there clears up after a killed one.
-        run = run_at_output(settings)
+        run = run or run_at_output(settings)
         if run.root.is_local or joins_cluster(settings):
             given.setdefault("scratch", run.scratch)
         given["kept_in"] = parsed_text(settings, run)
@@ -84,6 +84,7 @@ def job_digest(settings: Settings, data: Dataset, *parameters: Any) -> str:
     """Equal for two commands only if they would give the same results."""
     shaping = ("weights", "truth", "keep", "label_format", "columns", "feature_dims", "nodata")
     chosen = {name: settings[name] for name in (*shaping, *_TEXT) if name in settings}
+    chosen |= {name: settings[name] for name in ("distances", "top") if settings.get(name)}
     for name in chosen.keys() & {"weights", "truth"}:
         chosen[name] = redact(chosen[name])  # a signed URL differs every time
     own = data.fingerprint()
@@ -112,10 +113,18 @@ def load_model(location: Location) -> Any:
     return load(run.locate(MODEL))
 
 
-def fitted_input(settings: Settings) -> tuple[Any, Dataset]:
+def check_spares_model(settings: Settings) -> None:
+    """Refuse an output that would replace the model in RUN."""
+    source = locate(settings, "run")
+    check_apart(
+        [source / MODEL if (source / MODEL).exists() else source], locate(settings, "output")
+    )
+
+
+def fitted_input(settings: Settings, run: Run | None = None) -> tuple[Any, Dataset]:
     """The model in RUN, and the data that it is applied to."""
     model = load_model(locate(settings, "run"))
     if not hasattr(model, "predict"):
         raise InputError(f"{locate(settings, 'run')} holds a {type(model).__name__}, not clusters.")
     model.missing = settings.get("missing", model.missing)
-    return model, open_input(settings, model._fitted.input_schema)
+    return model, open_input(settings, model._fitted.input_schema, run)

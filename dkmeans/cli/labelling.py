@@ -1,9 +1,11 @@
 """Writing labels, and holding them against true classes."""
 
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 from dkmeans import metrics
+from dkmeans.algorithms.neighbours import skipped_record
 from dkmeans.cli.options import Settings
 from dkmeans.cli.resources import joins_cluster
 from dkmeans.engine.runner import current_runner
@@ -13,7 +15,10 @@ from dkmeans.estimators.shared.describing import digest
 from dkmeans.events import StageStarted, emit
 from dkmeans.readers.dataset.base import Dataset
 from dkmeans.readers.per_row import open_vector
-from dkmeans.results.labels import label_formats, write_labels
+from dkmeans.results.holdings import Holdings
+from dkmeans.results.label_parts import LABEL_ONLY
+from dkmeans.results.labels import SUFFIXES, TABULAR, format_of, label_formats, write_labels
+from dkmeans.results.npy_labels import file_names
 from dkmeans.results.raster_labels import write_geotiff
 from dkmeans.results.runs.folder import Run
 from dkmeans.storage.fingerprints import contents_of, digest_of
@@ -21,25 +26,67 @@ from dkmeans.storage.locations import Location
 from dkmeans.storage.scratch import Scratch
 
 
-def label_file(settings: Settings, data: Dataset) -> str:
-    """The name that this data's labels get. Refuses options that they cannot honour."""
-    formats = label_formats(data)
-    if "keep" in settings and not data.is_table:
+@dataclass(frozen=True)
+class Wanted:
+    """What to write for each row."""
+
+    distance: bool = False
+    top: int = 0
+    keep: Sequence[str] = ()
+    fitted: bool = False  # whether these are the very rows of the fit
+    weights: str | None = None  # theirs
+    holdings: Holdings | None = None  # to be filled meanwhile
+
+    @classmethod
+    def of(cls, settings: Settings) -> "Wanted":
+        return cls(
+            settings.get("distances", False), settings.get("top", 0), settings.get("keep", ())
+        )
+
+    @property
+    def fields(self) -> tuple[str, ...]:
+        return skipped_record(label=True, distance=self.distance, top=self.top).dtype.names or ()
+
+
+def label_files(settings: Settings, data: Dataset, n_clusters: int, name: str = "") -> list[str]:
+    """The files that this data's labels make, their own first. Refuses options that cannot be met.
+
+    A `name` that is given decides the format, unless --label-format does.
+    """
+    formats, wanted = label_formats(data), Wanted.of(settings)
+    if wanted.keep and not data.is_table:
         raise InputError(
             f"--keep applies to tables only. The labels of {data.description} are written on its "
             "own dimensions."
         )
-    if (wanted := settings.get("label_format", formats[0])) not in formats:
+    if (kind := settings.get("label_format", formats[0])) not in formats:
         raise InputError(
-            f"--label-format {wanted} does not suit {data.description}, whose labels are written "
+            f"--label-format {kind} does not suit {data.description}, whose labels are written "
             f"as {' or '.join(formats)}."
         )
-    if not settings.get("labels", True) and (idle := {"keep", "label_format"} & settings.keys()):
-        flag = "--" + min(idle).replace("_", "-")
+    if name:
+        kinds = [kind] if "label_format" in settings else formats
+        if not name.endswith(allowed := tuple(end for one in kinds for end in SUFFIXES[one])):
+            raise InputError(
+                f"The labels of {data.description} cannot be written as {name}. Name a folder, "
+                f"or an output that ends in {' or '.join(allowed)}."
+            )
+        kind = format_of(data, name)
+    idle = [key for key in ("distances", "keep", "label_format", "top") if settings.get(key)]
+    if not settings.get("labels", True) and idle:
+        flag = "--" + idle[0].replace("_", "-")
         raise InputError(f"{flag} has no use with --no-labels. Leave one of them out.")
-    if "keep" in settings:
-        data.require(settings["keep"])  # type: ignore[attr-defined]
-    return f"labels.{wanted}"
+    if wanted.keep and kind not in TABULAR:
+        raise InputError(f"--keep needs labels as parquet or csv, not as {kind}. Choose one.")
+    if wanted.fields[1:] and (kind == "tif" or (name and kind == "npy")):
+        remedy = "Add --label-format zarr" if kind == "tif" else "Name a folder as the output"
+        raise InputError(f"One {kind} file cannot hold --distances or --top too. {remedy}.")
+    if wanted.top > n_clusters:
+        raise InputError(f"--top {wanted.top} exceeds the {n_clusters:,} clusters. Lower it.")
+    if wanted.keep:
+        data.require(wanted.keep)  # type: ignore[attr-defined]
+    name = name or f"labels.{kind}"
+    return file_names(name, wanted.fields) if kind == "npy" else [name]
 
 
 def check_reach(settings: Settings, run: Run) -> None:
@@ -57,15 +104,25 @@ def check_reach(settings: Settings, run: Run) -> None:
         ) from None
 
 
-def write(settings: Settings, model: Any, data: Dataset, location: Location) -> Location:
+def write(wanted: Wanted, model: Any, data: Dataset, location: Location) -> Location:
     """Label every row, keeping what an earlier try wrote. Returns where to read them back."""
     emit(StageStarted("labels"))
-    keep, known = settings.get("keep", ()), data.fingerprint()
-    key = digest_of(digest(model), known and contents_of(known), keep)
+    known, special = data.fingerprint(), wanted.fitted and model._knows_rows
+    parts = [digest(model), known and contents_of(known), wanted.keep]
+    like = skipped_record(
+        label=True, distance=wanted.distance or bool(wanted.holdings), top=wanted.top
+    )
+    if like.dtype != LABEL_ONLY or special:
+        weights = wanted.weights if special else None
+        labels = model._records(data, like, fitted=special, sample_weight=weights)[1]
+        parts += [f"{like.dtype} {special}"]
+    else:
+        labels = model.predict(data)
     # Tasks cannot share a TIFF, so they write Zarr first.
-    raster = data.raster if location.name.endswith((".tif", ".tiff")) else None
+    raster = data.raster if format_of(data, location.name) == "tif" else None
     stored = replace(location, url=f"{location.url}.zarr") if raster else location
-    write_labels(data, model.predict(data), stored, keep=keep, resume_key=key)
+    how = {"keep": wanted.keep, "fields": wanted.fields, "holdings": wanted.holdings}
+    write_labels(data, labels, stored, resume_key=digest_of(*parts), **how)  # type: ignore[arg-type]
     if raster:
         write_geotiff(stored, raster, len(model.cluster_centers_), location)
     return stored

@@ -53,7 +53,7 @@ def _group(title: str, *rows: tuple[Any, ...]) -> Group:
     return Group(title, tuple(Option(*row) for row in rows))
 
 
-METHODS = ("kmeans", "minibatch", "kmedians", "kmedoids", "gmm")
+METHODS = ("kmeans", "balanced", "minibatch", "kmedians", "kmedoids", "gmm")
 CLUSTERS = ("workers", "scheduler", "scheduler_file")  # each excludes the others
 _PATH = click.Path()
 
@@ -61,7 +61,9 @@ _PATH = click.Path()
 MODEL = _group(
     "Model",  # the estimators' parameters; --seed is random_state
     ("n_clusters", INT, "K", "The number of clusters. Required unless --init gives centres.", "-k"),
-    ("method", Choice(METHODS), "NAME", "kmeans (default), minibatch, kmedians, kmedoids or gmm."),
+    ("method", Choice(METHODS), "NAME", "kmeans (default), balanced, minibatch, kmedians, kmedoids or gmm."),
+    ("size_min", INT, "N", "For balanced: the fewest rows of a cluster."),
+    ("size_max", INT, "N", "For balanced: the most. With neither limit, sizes differ by one at most."),
     ("algorithm", STRING, "NAME", "auto (default: few reads, a better optimum), lloyd or hartigan."),
     ("init", STRING, "HOW", "k-means|| (default), k-means++, random, random-partition, "
         "furthest-first, hartigan-wong or first; or an earlier run, a model or a .npy file, whose "
@@ -117,9 +119,16 @@ OUTPUT = _group(
     ("output", _PATH, "PATH", "The folder or URL for the results.", "-o", True),
     ("overwrite", BOOL, None, "Replace an earlier run's results once the new ones are complete."),
     ("labels", BOOL, None, "Write each row's cluster (default), or save that read."),
-    ("label_format", Choice(["parquet", "csv", "zarr", "tif"]), None, "parquet or csv for a table, tif or zarr for a GeoTIFF."),
-    ("keep", Names(), "A,B", "Table columns to write beside the labels. They are no features."),
+    ("label_format", Choice(["parquet", "csv", "npy", "zarr", "tif"]), None, "By default parquet for a table, tif for a GeoTIFF, else zarr."),
+    ("distances", BOOL, None, "Also write each row's distance to its cluster's centre."),
+    ("top", IntRange(1), "N", "Also write its N nearest clusters, and their distances."),
+    ("keep", Names(), "A,B", "Table columns to write beside the labels. They are no features. The report shows them for the rows nearest each centre."),
     ("checkpoint", _PATH, "PATH", "Where to save progress, by default inside the output; or none."),
+)
+PICKS = _group(
+    "Rows to write",
+    ("per_cluster", IntRange(1), "N", "Only so many of each cluster; by default all."),
+    ("pick", Choice(["nearest", "farthest", "random"]), None, "Which of them; nearest by default."),
 )
 RESOURCES = _group(
     "Resources",

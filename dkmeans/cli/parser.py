@@ -110,7 +110,7 @@ _COMMANDS = (
         "predict",
         ["run", "inputs"],
         [
-            table.OUTPUT.only("output", "overwrite", "label_format", "keep"),
+            table.OUTPUT.only("output", "overwrite", "label_format", "distances", "top", "keep"),
             table.MODEL.only("missing"),
             table.INPUT,
             table.RESOURCES,
@@ -118,7 +118,22 @@ _COMMANDS = (
         """Label data with a fitted model.
 
         RUN is the output of fit, or a saved model. The output is a folder, or the labels
-        themselves if its name ends in .zarr, .parquet, .csv or .tsv.""",
+        themselves if its name ends in .zarr, .parquet, .csv, .tsv, .npy or .tif.""",
+    ),
+    _Command(
+        "partition",
+        ["run", "inputs"],
+        [
+            table.OUTPUT.only("output", "overwrite"),
+            table.PICKS,
+            table.MODEL.only("missing", "seed"),
+            table.INPUT,
+            table.RESOURCES,
+        ],
+        """Write the rows again, by cluster and nearest first.
+
+        RUN is the output of fit, or a saved model. The output is a folder of Parquet files under
+        label=0, label=1 and so on, with every column of the input and each row's distance.""",
     ),
     _Command(
         "evaluate",

@@ -44,10 +44,12 @@ def _facts(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
     if "n_rows" in summary:
         skipped = summary.get("n_skipped")
         yield "Rows", f"{summary['n_rows']:,}" + (f" ({skipped:,} skipped)" if skipped else "")
+    if "n_written" in summary:
+        yield "Written", f"{summary['n_written']:,}"
     if "n_features" in summary:
         taken = f": {_some(summary['features'])}" if summary.get("features") else ""
         yield "Features", f"{summary['n_features']:,}{taken}"
-    if left := summary.get("left_out"):
+    if (left := summary.get("left_out")) and "n_written" not in summary:  # that has them all
         yield "Left out", _some([f"{name} ({reason})" for name, reason in left.items()])
     if sizes := summary.get("cluster_sizes"):
         yield "Clusters", f"{len(sizes):,}, of {min(sizes):,} to {max(sizes):,} rows"

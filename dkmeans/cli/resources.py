@@ -96,6 +96,7 @@ def _local_cluster(settings: Settings, stack: ExitStack) -> Any:
     spawn = "distributed.nanny.pre-spawn-environ"
     allocator = {name: str(value) for name, value in OWN_PROCESS.items()}
     stack.enter_context(dask.config.set({spawn: dask.config.get(spawn) | allocator}))
+    stack.enter_context(dask.config.set({"distributed.p2p.comm.buffer": limit // 16}))  # else 1 GiB
     encrypted = dask.config.get("distributed.comm.require-encryption", False)
     cluster = LocalCluster(
         n_workers=count,

@@ -1,6 +1,5 @@
 """The `KMeans` estimator."""
 
-import logging
 from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
@@ -13,7 +12,12 @@ from dkmeans.algorithms.large_k import index
 from dkmeans.algorithms.large_k import solver as large_k
 from dkmeans.algorithms.large_k.schedule import TOLERANCE
 from dkmeans.algorithms.lloyd import best_of, lloyd
-from dkmeans.algorithms.shared.assignment import assignment_needs, is_large_table, one_sum_at_a_time
+from dkmeans.algorithms.shared.assignment import (
+    assignment_needs,
+    is_large_table,
+    labelled_sse,
+    one_sum_at_a_time,
+)
 from dkmeans.algorithms.shared.problem import Clustering, Problem
 from dkmeans.algorithms.shared.stopping import StopRule
 from dkmeans.algorithms.shared.survey import with_preview
@@ -22,12 +26,7 @@ from dkmeans.estimators.shared.clusterer import Clusterer
 from dkmeans.estimators.shared.describing import Fitted
 from dkmeans.estimators.shared.parameters import check_choice, check_number
 
-_log = logging.getLogger("dkmeans")
 _LLOYD = ("lloyd", "elkan", "full")  # as scikit-learn and dask-ml name it
-_TOO_COARSE = (
-    "At one byte a value, these rows cannot be told apart well enough for so many clusters. "
-    "Searching a sample at full precision instead, which takes more time and memory."
-)
 
 
 class KMeans(Clusterer):
@@ -224,7 +223,7 @@ class KMeans(Clusterer):
             given = self._starts(problem)[0] if self._is_given else None
             trained = tracker.once("train", large_k.Trained, partial(method.train, problem, given))
             if trained.centers is None:
-                _log.warning(_TOO_COARSE)
+                large_k.warn_too_coarse()
         if (centers := trained.centers) is None:
             sizes = self._sizes(*shape)
             blocks.need(with_preview(sizes.added_to(super()._needs(*shape), shape[0]), *shape))
@@ -258,7 +257,11 @@ class KMeans(Clusterer):
         return (index.indexed_labels, found) if (found := self._index()) else super()._assigning()
 
     def _scoring(self) -> tuple[Any, ...]:
-        return (index.indexed_sse, found) if (found := self._index()) else super()._scoring()
+        return (
+            (labelled_sse, self._parts(), *self._assigning())
+            if self._index()
+            else super()._scoring()
+        )
 
     def _expose(self, fitted: Fitted) -> None:
         super()._expose(fitted)

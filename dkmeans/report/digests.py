@@ -17,12 +17,14 @@ from dkmeans.plots.scenes import Scene
 from dkmeans.plots.sweeps import Flows
 from dkmeans.plots.tallies import Confusion, objective_name
 from dkmeans.readers.dataset.base import Dataset
+from dkmeans.report.contents import Contents, are_many
+from dkmeans.results.holdings import Holdings
 from dkmeans.storage.atomic import read_whole, write_whole
 from dkmeans.storage.locations import Location, reading
 from dkmeans.storage.records import DamagedError, Format, from_plain, to_plain
 
 T = TypeVar("T")
-FORMAT = Format("dkmeans report digest", 1)
+FORMAT = Format("dkmeans report digest", 2)  # version 1 has no `contents`
 _log = logging.getLogger("dkmeans")
 
 
@@ -56,6 +58,7 @@ class FitDigest:
     raster: Raster | None
     confusion: Confusion | None
     agreement: dict[str, float]  # with known classes
+    contents: Contents | None = None
 
 
 @dataclass(frozen=True)
@@ -77,6 +80,7 @@ def digest_fit(
     *,
     labels: xr.DataArray | None = None,
     table: xr.DataArray | None = None,
+    holdings: Holdings | None = None,
 ) -> FitDigest:
     """Of a model that has just been fitted to `data`, which is not read again.
 
@@ -85,15 +89,17 @@ def digest_fit(
     gridded = labels is not None and sum(extent > 1 for extent in labels.shape) > 1
     scores = accuracy, adjusted_rand, normalized_mutual_info
     compared = table if table is not None and table.size else None
+    few = not are_many(model.cluster_sizes_)
     return FitDigest(
         data.description,
         _outcome(model),
         Profile.of(model),
-        _attempt(Scene.of, model),
-        _attempt(Tree.of, model) if len(model.cluster_centers_) > 2 else None,
+        _attempt(Scene.of, model) if few else None,
+        _attempt(Tree.of, model) if few and len(model.cluster_centers_) > 2 else None,
         _attempt(Raster.of, labels) if gridded else None,
         None if compared is None else _attempt(Confusion.of, compared),
         {} if compared is None else {score.__name__: score(compared) for score in scores},
+        None if holdings is None else Contents.of(holdings, model.cluster_sizes_),
     )
 
 
@@ -171,6 +177,9 @@ def _treatments(model: Any) -> tuple[str, ...]:
         words.append(f"distances are {model.metric.title()}")
     if getattr(model, "recall_", 1) < 1:
         words.append(f"labels are approximate: {model.recall_:.2%} name the nearest centre")
+    if model._knows_rows:
+        sizes = fitted.result.sizes
+        words.append(f"sizes were limited, and run from {sizes.min():,} to {sizes.max():,}")
     if fitted.groups is not None:
         words.append(f"{len(fitted.groups):,} clusters were merged into these")
     return tuple(words)

@@ -13,6 +13,7 @@ from dkmeans.plots.features import Variable, variables
 from dkmeans.plots.scenes import Scene
 from dkmeans.plots.sweeps import CRITERIA, criteria
 from dkmeans.plots.tallies import draw_history, draw_sizes
+from dkmeans.report.contents import are_many, draw_spread, overview
 from dkmeans.report.digests import Digest, FitDigest, SweepDigest
 from dkmeans.report.pictures import Picture, picture
 from dkmeans.report.traits import cluster_rows
@@ -58,6 +59,7 @@ def _short_name(source: str) -> str:
 
 def _fit_page(digest: FitDigest) -> dict[str, Any]:
     outcome, profile = digest.outcome, digest.profile
+    contents, many = digest.contents, are_many(profile.sizes)
     figures = {outcome.objective_name: number(outcome.objective)}
     if outcome.explained_variance is not None:
         figures["variance explained"] = f"{outcome.explained_variance:.1%}"
@@ -72,7 +74,10 @@ def _fit_page(digest: FitDigest) -> dict[str, Any]:
         "n_features": profile.schema.n_features,
         "features": [*map(_in_words, variables(profile.schema))] or profile.schema.names or (),
         "figures": figures,
-        "rows": cluster_rows(profile),
+        "rows": [] if many else cluster_rows(profile),
+        "overview": overview(profile.sizes, contents) if many else None,
+        "texts": contents.by_label() if contents and not many else {},
+        "columns": " · ".join(contents.columns)[:200] if contents else "",
         "pictures": _fit_pictures(digest),
     }
 
@@ -91,23 +96,32 @@ def _fit_pictures(digest: FitDigest) -> list[Picture]:
         caption, true = "Each cell has the colour of its cluster.", digest.raster.true_to_scale
         caption += "" if true else " The map is stretched to fit."
         found.append(picture("Map", caption, digest.raster.draw, (6, 4.4 if true else 3)))
-    if digest.scene:
+    if many := are_many(profile.sizes):
+        draw = partial(draw_spread, profile.sizes, "rows")
+        found.append(picture("Sizes", "How many clusters have each size.", draw, (6, 2.6)))
+    if many and digest.contents:
+        caption = "How far a cluster's rows lie from its centre, on average."
+        draw = partial(draw_spread, digest.contents.distances, "mean distance")
+        found.append(picture("Distances", caption, draw, (6, 2.6)))
+    if digest.scene and not many:
         caption = _scene_caption(digest.scene, outcome.n_rows - outcome.n_skipped)
         found.append(picture("Clusters", caption, digest.scene.draw, (6, 4.4)))
-    caption = "Each cluster's centre, feature by feature."
-    found.append(picture("Centres", caption, partial(draw_profile, profile)))
+    if not many:
+        caption = "Each cluster's centre, feature by feature."
+        found.append(picture("Centres", caption, partial(draw_profile, profile)))
     if digest.confusion:
         caption = "Rows by known class and cluster. Matched pairs lie on the diagonal."
         found.append(picture("Known classes", caption, digest.confusion.draw))
-    caption = "The number of rows in each cluster, whatever their weight."
-    found.append(picture("Sizes", caption, partial(draw_sizes, profile.sizes), (6, 3)))
-    if digest.tree:
+    if not many:
+        caption = "The number of rows in each cluster, whatever their weight."
+        found.append(picture("Sizes", caption, partial(draw_sizes, profile.sizes), (6, 3)))
+    if digest.tree and not many:
         caption = "Clusters that join low down are alike."
         found.append(picture("Likeness of the clusters", caption, digest.tree.draw, (6, 3)))
     if len(outcome.history) > 1:
-        draw = partial(draw_history, outcome.history, outcome.objective_name)
+        curve = partial(draw_history, outcome.history, outcome.objective_name)
         caption = "Iteration 0 is the start, after any seeding and search."
-        found.append(picture("Convergence", caption, draw, (6, 3)))
+        found.append(picture("Convergence", caption, curve, (6, 3)))
     return found
 
 

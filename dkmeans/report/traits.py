@@ -9,7 +9,6 @@ from dkmeans.plots.canvas import colors, number
 from dkmeans.plots.features import Profile, name_and_units, variables
 from dkmeans.report.pictures import thumbnail
 
-_MOST_ROWS = 2000
 _MOST_PICTURED = 100
 _TRAITS = 3
 _NOTABLE = 0.25  # standard deviations
@@ -40,8 +39,8 @@ class Row:
 
 
 def cluster_rows(profile: Profile) -> list[Row]:
-    """The largest clusters first, as far as a page can hold them."""
-    order = np.argsort(-profile.sizes, kind="stable")[:_MOST_ROWS]
+    """The largest clusters first."""
+    order = np.argsort(-profile.sizes, kind="stable")
     shape, cube = profile.image_shape(), variables(profile.schema)
     series = len(cube) == 1 and len(cube[0].dims) == 1 and profile.schema.n_features > 8
     pictured = profile.centers[order[:_MOST_PICTURED]]

@@ -19,7 +19,7 @@ from dkmeans.storage.failures import retrying
 from dkmeans.storage.locations import Location
 
 _PART_VERSION = 1
-_STORED = np.dtype("<i4")
+LABEL_ONLY = np.dtype([("label", "<i4")])
 _SPAN_ROWS = 1 << 14  # smaller chunks are joined
 _BLOCKS_A_THREAD = 4  # in one graph, and so in one part
 _MOST_BYTES_A_BLOCK = 32 << 20
@@ -28,37 +28,38 @@ _MOST_BYTES_A_BLOCK = 32 << 20
 class LabelParts:
     """The folder beside an unfinished label file. It holds the draft and the finished parts.
 
-    A part is bare int32, named "<key>-<first row>-<checksum>".
+    A part is bare records, named "<key>-<first row>-<checksum>".
     """
 
     def __init__(self, target: Location, resume_key: str | None) -> None:
         self._folder = replace(target, url=f"{target.url}.parts")
-        self.draft = self._folder / "draft"
+        self.target, self.draft = target, self._folder / "draft"
         digest = hashlib.sha256(repr((_PART_VERSION, resume_key)).encode()).hexdigest()[:16]
         self._key = None if resume_key is None else digest
+        self.resumable = resume_key is not None
         if target.is_local:
             target.fs.makedirs(self._folder.path, exist_ok=True)
 
     def blocks(
         self, labels: Source, memory_limit: int | None, n_features: int
     ) -> Iterator[np.ndarray]:
-        """All labels in order: first those that are stored, and then the rest."""
+        """The records of all rows in order: first those that are stored, and then the rest."""
         if isinstance(labels, np.ndarray):
-            yield labels.astype(np.int32, copy=False)
+            yield _as_records(labels)
             return
         done = 0
-        for block in self._stored():
+        for block in self._stored(labels.dtype if labels.dtype.names else LABEL_ONLY):
             done += len(block)
             yield block
         for block in _computed(labels, done, memory_limit, n_features):
             if self._key is not None:
-                data = block.astype(_STORED, copy=False).tobytes()
+                data = block.tobytes()
                 part = self._folder / f"{self._key}-{done}-{zlib.crc32(data)}"
                 retrying(part.fs.pipe_file, part.path, data)
             done += len(block)
             yield block
 
-    def _stored(self) -> Iterator[np.ndarray]:
+    def _stored(self, dtype: np.dtype) -> Iterator[np.ndarray]:
         """The parts from row 0 up to the first that is absent or damaged."""
         fs, done = self._folder.fs, 0
         fs.invalidate_cache()
@@ -71,13 +72,17 @@ class LabelParts:
                     break
             else:
                 return
-            yield np.frombuffer(data, _STORED).astype(np.int32, copy=False)
-            done += len(data) // _STORED.itemsize
+            yield np.frombuffer(data, dtype)
+            done += len(data) // dtype.itemsize
 
     def remove(self) -> None:
         """Delete the folder."""
         with suppress(OSError):
             self._folder.fs.rm(self._folder.path, recursive=True)
+
+
+def _as_records(labels: np.ndarray) -> np.ndarray:
+    return labels if labels.dtype.names else np.ascontiguousarray(labels, "<i4").view(LABEL_ONLY)
 
 
 def _computed(
@@ -87,11 +92,12 @@ def _computed(
     spans, pieces, runner = [span for span in spans if span], Pieces(labels), current_runner(labels)
     if isinstance(runner, Threads) and spans:
         block_bytes = min(_MOST_BYTES_A_BLOCK, max(map(len, spans)) * 8 * n_features)
+        block_bytes += _BLOCKS_A_THREAD * max(map(len, spans)) * (labels.dtype.itemsize - 4)
         runner.count = threads_within(memory_limit, 4 * block_bytes)
     step = _BLOCKS_A_THREAD * sum(worker.threads for worker in runner.workers())
     for start in range(0, len(spans), step):
         graph: Graph = {}
         nodes, key = pieces.nodes(spans[start : start + step], graph), unique_name("labels")
         graph[key] = Task(key, np.concatenate, List(*nodes))
-        yield runner.run(graph, [key])[0][0].astype(np.int32, copy=False)
+        yield _as_records(runner.run(graph, [key])[0][0])
         emit(TasksDone(min(start + step, len(spans)), len(spans)))

@@ -52,6 +52,21 @@ def store(
     for_chunks(values, _write_chunk, target, list(wanted), most_threads)
 
 
+def store_fields(
+    records: da.Array, targets: dict[str, zarr.Array], indices: Sequence[Index], most_threads: int
+) -> None:
+    """The same for each field of records, whose targets are chunked alike."""
+    chunks = next(iter(targets.values())).chunks[: records.ndim]
+    for_chunks(
+        records.rechunk(chunks, method="tasks"), _write_fields, targets, indices, most_threads
+    )
+
+
+def _write_fields(targets: dict[str, zarr.Array], index: Index, records: np.ndarray) -> None:
+    for field, target in targets.items():
+        _write_chunk(target, index, np.ascontiguousarray(records[field]))
+
+
 def _write_chunk(target: zarr.Array, index: Index, values: np.ndarray) -> None:
     # An absent chunk is then always one that has not been written yet.
     target.with_config({"write_empty_chunks": True}).blocks[index] = values

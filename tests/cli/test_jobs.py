@@ -103,7 +103,7 @@ def test_a_job_without_a_seed_resumes_while_the_old_run_stays(
 
 
 def test_written_labels_are_not_written_again(dk, rows, monkeypatch):
-    monkeypatch.setattr("dkmeans.results.labels._CHUNK_ROWS", 100)
+    monkeypatch.setattr("dkmeans.results.zarr_labels._CHUNK_ROWS", 100)
     with monkeypatch.context() as patch:
         patch.setattr(labelling, "agreement", lambda _: 1 / 0)
         assert dk("fit x.npy -k 3 -o run --truth y.npy").status == 1

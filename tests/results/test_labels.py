@@ -17,9 +17,10 @@ from dkmeans import KMeans, open_data
 from dkmeans.errors import InputError
 from dkmeans.readers.opening import as_dataset
 from dkmeans.readers.per_row import open_vector
-from dkmeans.results import labels as label_files
 from dkmeans.results import zarr_chunks as writing
-from dkmeans.results.labels import open_labels, write_labels
+from dkmeans.results import zarr_labels as label_files
+from dkmeans.results.labels import write_labels
+from dkmeans.results.zarr_labels import open_labels
 from dkmeans.storage.locations import Location
 from tests.readers.reading import all_of
 

@@ -15,7 +15,7 @@ from dkmeans import KMeans, open_data
 from dkmeans.errors import InputError
 from dkmeans.readers.per_row import open_vector
 from dkmeans.results import label_parts
-from dkmeans.results.table_labels import write_labels
+from dkmeans.results.labels import write_labels
 from dkmeans.storage.locations import Location
 
 SHOP = "zip,id,country,label,x\n00123,7,NA,a,0\n\n98765,-8,,b,10\n,,,,\n00000,9,Côte,c,\n"

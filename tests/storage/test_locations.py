@@ -11,7 +11,8 @@ import zarr
 from dkmeans import KMeans, load, open_data
 from dkmeans.errors import InputError
 from dkmeans.readers.arrays import staging
-from dkmeans.results.labels import open_labels, write_labels
+from dkmeans.results.labels import write_labels
+from dkmeans.results.zarr_labels import open_labels
 from dkmeans.storage.failures import StorageError, redact
 from dkmeans.storage.locations import Location, check_apart, reading
 from tests.oracles import brute_labels

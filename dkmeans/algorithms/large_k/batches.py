@@ -103,18 +103,22 @@ class _Dealing:
     mean_weight: float
     mean_error: float
     n_batches: int
+    evenly: bool
 
 
 @contextmanager
 def dealt(
-    problem: Problem, frame: Frame, size: int, n_clusters: int, working_set: int
+    problem: Problem, frame: Frame, size: int, n_clusters: int, working_set: int, *, evenly: bool
 ) -> Iterator[Batches]:
-    """One read. It draws about `size` rows of positive weight; more if some are heavy or far."""
+    """One read. It draws about `size` rows of positive weight; more if some are heavy or far.
+
+    Drawn `evenly`, heavy and far rows are no likelier, so that sizes stay in proportion.
+    """
     found, d = problem.survey, problem.blocks.n_features
     n_batches = _count(size, d, n_clusters)
     weight, error = steady(np.array([found.weight / found.n_weighted, d * problem.variance]))
     seed, share = stream(problem.seed, "batches"), size / found.n_weighted
-    how = _Dealing(frame, seed, share, weight, error, n_batches)
+    how = _Dealing(frame, seed, share, weight, error, n_batches, evenly)
     spill = Spill(memory(size, d, n_clusters, working_set)[0], problem.scratch)
     try:
         pieces: list[list[Kept]] = [[] for _ in range(n_batches)]
@@ -142,7 +146,9 @@ def _deal(block: Block, how: _Dealing) -> list[tuple[np.ndarray, ...]]:
     """The block's codes, facts and weights for each batch."""
     weights = block.weigh(np.full(len(block), 1 / how.mean_weight))
     drawn = weights > 0
-    if how.share < 1:
+    if how.evenly:
+        drawn &= uniform(stream(how.seed, "drawn"), block.ids) < how.share
+    elif how.share < 1:
         middle, labels = how.frame.origin[None], np.zeros(len(block), np.int32)
         farness = squared_errors(block.rows, middle, labels) / (_FAR * how.mean_error or 1)
         chances = np.minimum(how.share * np.maximum(weights * np.maximum(farness, 1), 1), 1)

@@ -136,15 +136,10 @@ def indexed_labels(block: Block, index: Index) -> np.ndarray:
     return labels.copy() if same else index.labels(block.rows)
 
 
-def indexed_sse(block: Block, index: Index) -> float:
-    """The block's weighted SSE under those labels."""
-    errors = squared_errors(block.rows, index.book.centers, indexed_labels(block, index))
-    return float(block.weigh(errors).sum())
-
-
 def _measure(block: Block, index: Index, seed: int, share: float) -> tuple[Any, ...]:
     labels, centers = index.labels(block.rows), index.book.centers
     block.memo["indexed",] = centers, labels
     some = np.flatnonzero(uniform(seed, block.ids) < share)
     hits = int((labels_of(block.rows[some], index.book) == labels[some]).sum())
-    return indexed_sse(block, index), np.bincount(labels, minlength=len(centers)), hits, len(some)
+    sse = float(block.weigh(squared_errors(block.rows, centers, labels)).sum())
+    return sse, np.bincount(labels, minlength=len(centers)), hits, len(some)

@@ -34,21 +34,26 @@ def relocate(
     halves = Clusters.empty(2 * k, clusters.means.shape[1], origin)
     for batch in training.batches:
         training.share(partial(_halve, batch, halves), k, 2 * batch.codes.size)
-    gains = np.append(_gains(halves, clusters), newcomers.gains if newcomers else [])
+    # A cluster that a limit holds back is not given up, nor is one split that is short of rows.
+    tolls = training.tolls.at(clusters.sizes)
+    splits, losses = _gains(halves, clusters), np.where(tolls, np.inf, last.losses)
+    gains = np.append(np.where(tolls < 0, 0, splits), newcomers.gains if newcomers else [])
     donors = np.append(np.arange(k), newcomers.donors) if newcomers else np.arange(k)
-    homes = _homes(gains, donors, daring * last.losses, last.heirs)
+    homes = _homes(gains, donors, daring * losses, last.heirs)
     twins, gone = homes[:k], np.zeros(k, bool)
     split, gone[homes[homes != NONE]] = np.flatnonzero(twins != NONE), True
     clusters.masses[gone] = clusters.sizes[gone] = 0
     for ours, theirs in zip(clusters, halves, strict=True):
         if len(ours) and ours is not clusters.origin:
             ours[split], ours[twins[split]] = theirs[2 * split], theirs[2 * split + 1]
+    if len(prices := training.tolls.prices):
+        prices[twins[split]] = prices[split]
     for batch in training.batches if gone.any() else ():
         renumber(batch, twins, gone)
     training.recode(np.concatenate([split, twins[split]]))
     if newcomers and (homes[k:] != NONE).any():
         newcomers.settle(homes[k:])
-    return float(gains[homes != NONE].sum() - last.losses[gone].sum())
+    return float(gains[homes != NONE].sum() - losses[gone].sum())
 
 
 def _halve(batch: Batch, halves: Clusters, clusters: slice) -> None:

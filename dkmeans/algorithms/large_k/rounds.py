@@ -17,11 +17,13 @@ from dkmeans.kernels.codes.coding import ERROR, decode
 from dkmeans.kernels.shared.hashing import stream, uniform
 from dkmeans.kernels.shortlists import moves
 from dkmeans.kernels.shortlists.clusters import LISTED, NONE, Batch, Clusters
+from dkmeans.kernels.shortlists.tolls import FREE, Tolls
 
 STRAYS_PER_CLUSTER, _STRAY_SHARE = 24, 0.08  # the most of either
-_WIDEST_MARGIN = 0.15  # of a typical error
+_NARROWEST_MARGIN, _WIDEST_MARGIN = 0.05, 0.15  # of a typical error
 _IMMOVABLE = 1e30  # a mass at which joining a cluster costs just the distance
 _FEWEST_ROWS = 8  # for each cluster, in a round
+_STIFFNESS = 2  # a toll rises by so many margins if a cluster doubles in size
 _STRIP_ROWS = 4096  # that meet the centres together, so that each cell gets enough of them
 _TASK_VALUES = 1 << 16  # fewer are not worth a task
 
@@ -37,7 +39,7 @@ class Outcome:
     joined: bool = False  # whether there were other rows, which found a cluster in this round
     margin: float = 0.0  # a quarter of the rows would pay less to leave for another cluster
     strays: list[tuple[np.ndarray, np.ndarray]] = field(default_factory=list)  # places and errors
-    _typical: float = 0.0  # error
+    typical: float = 0.0  # error
     _cut: float = np.inf
 
     def note(self, batch: Batch, found: moves.Proposals, n_batches: int) -> None:
@@ -45,9 +47,9 @@ class Outcome:
         self.joined |= bool(((batch.lists[:, 0] == NONE) & found.wanted).any())
         self.sse += moves.tally(batch, found, self.losses, self.heirs)
         if not self.strays and (known := (batch.lists[:, 0] != NONE) & (found.slots > 0)).any():
-            self._typical = float(np.median(found.errors[known]))
+            self.typical = float(np.median(found.errors[known]))
             # Between clusters that lie far apart, there is nothing to learn by trading rows.
-            most = _WIDEST_MARGIN * self._typical
+            most = _WIDEST_MARGIN * self.typical
             self.margin = max(0, min(float(np.quantile(found.margins[known], 0.25)), most))
             share = min(
                 STRAYS_PER_CLUSTER * len(self.losses) / (n_batches * len(known)), _STRAY_SHARE
@@ -58,7 +60,7 @@ class Outcome:
 
     def _astray(self, found: moves.Proposals) -> np.ndarray:
         """A row without a centre of its own lies far from the nearest, and as far from others."""
-        return found.errors - np.minimum(2 * found.margins, self._typical / 2)
+        return found.errors - np.minimum(2 * found.margins, self.typical / 2)
 
 
 class Training:
@@ -68,6 +70,8 @@ class Training:
         self.batches, self.clusters, self.n_features = batches, clusters, n_features
         self.seed, self.threads, self.rounds = seed, Threads(), 0
         self.centers = moves.Centers.empty(*clusters.means.shape)
+        self.tolls = FREE
+        self.limits: tuple[float, float] | None = None  # on the sizes, relative to their mean
         self.watched = False  # whether rounds report their progress
         self._fewest = 0  # batches: those that hold the seeds, and some rows for each
         self.seeded = self._seed()
@@ -93,14 +97,30 @@ class Training:
             if search and (not number or (self.rounds == 1 and number in (1, 2, 6))):
                 current = search(self, batch)
             if search:
-                renew = renewal(current, self.centers, self.clusters.masses, self.n_features)
+                renew = self._renewal(current)
             proposals = self._proposals(batch, renew, (float(temperature), seed, done))
             outcome.note(batch, proposals, len(self.batches))
             outcome.gained += self.move(batch, np.flatnonzero(proposals.wanted), proposals)
             done += len(batch.weights)
             if self.watched:
                 emit(TasksDone(number + 1, self.batches.in_use or len(self.batches)))
+        if self.limits:
+            # A crowded cluster's rows may know no other, and its price must not run away meanwhile.
+            prices = self.tolls.at(np.minimum(self.clusters.sizes, int(2 * self.tolls.high)))
+            margin = max(outcome.margin, _NARROWEST_MARGIN * outcome.typical)
+            self.tolls = Tolls(prices, float(_STIFFNESS * margin / self.clusters.sizes.mean()))
+            self._follow_sizes()
         return outcome
+
+    def _follow_sizes(self) -> None:
+        """The limits grow as rows join."""
+        if self.limits:
+            low, high = (limit * float(self.clusters.sizes.mean()) for limit in self.limits)
+            self.tolls = self.tolls._replace(low=low, high=high)
+
+    def _renewal(self, search: Search) -> Callable[[Batch], None]:
+        masses, tolls = self.clusters.masses, self.tolls.at(self.clusters.sizes)
+        return renewal(search, self.centers, masses, tolls, self.n_features)
 
     def start_from(self, means: np.ndarray, search: Callable[["Training", Batch], Search]) -> None:
         """Give each row to the nearest of these centres, which then become their rows' means."""
@@ -111,11 +131,9 @@ class Training:
         found, renew = Clusters.empty(len(means), width).measured_like(given), None
         for batch in self.batches:
             batch.lists[:] = NONE
-            renew = renew or renewal(
-                search(self, batch), self.centers, given.masses, self.n_features
-            )
+            renew = renew or self._renewal(search(self, batch))
             proposals = self._proposals(batch, renew, (0.0, 0, 0))
-            moves.move(batch, np.flatnonzero(proposals.wanted), proposals, found)
+            moves.move(batch, np.flatnonzero(proposals.wanted), proposals, found, FREE)
         found.means[found.sizes == 0] = given.means[found.sizes == 0]
         self.clusters = found.measured_like(given)
         self.recode(np.arange(len(means)))
@@ -124,7 +142,8 @@ class Training:
         """Returns what the SSE fell by."""
         touched = np.zeros(len(self.clusters.means) + 1, bool)  # the last stands for NONE
         touched[batch.lists[movers, 0]] = True
-        gained = moves.move(batch, movers, proposals, self.clusters)
+        gained = moves.move(batch, movers, proposals, self.clusters, self.tolls)
+        self._follow_sizes()
         touched[batch.lists[movers, 0]] = True
         self.recode(np.flatnonzero(touched[:-1]))
         return gained
@@ -158,7 +177,13 @@ class Training:
             if renew:
                 renew(part)
             moves.propose(
-                part, self.centers, self.clusters, here, np.empty(LISTED), out.part(strip)
+                part,
+                self.centers,
+                self.clusters,
+                self.tolls,
+                here,
+                np.empty(LISTED),
+                out.part(strip),
             )
 
     def _seed(self) -> bool:

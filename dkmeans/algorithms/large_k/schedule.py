@@ -1,6 +1,6 @@
 """One training, a scan at a time, so that a killed job goes on from its last."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from dkmeans.algorithms.large_k.strays import among_strays
 from dkmeans.algorithms.shared.tracking import Tracker
 from dkmeans.kernels.codes.coding import ERROR
 from dkmeans.kernels.shortlists.clusters import Clusters
+from dkmeans.kernels.shortlists.tolls import Tolls
 
 TOLERANCE = 1e-4  # the share of the SSE that a last round of moves may gain
 _SCANS, _ROUNDS = 2, 2  # of all rows, at effort 1
@@ -29,6 +30,7 @@ class Progress:
     clusters: tuple[np.ndarray, ...] = ()  # the fields of `Clusters`
     # At the end: the SSE, and the error of the coding up to a mean row's part of it, and beyond.
     errors: tuple[float, ...] = ()
+    tolls: Tolls | None = field(default=None, metadata={"stored_if_given": True})
 
     @property
     def done(self) -> bool:
@@ -56,7 +58,9 @@ class Schedule:
             if not state.done and (sheet := tracker.new_sheet(1)):
                 for span, batch in training.batches.numbered():
                     sheet.save(span, batch.lists + 1)  # unsigned, they take fewer bytes
-            return replace(state, rounds=training.rounds, clusters=tuple(training.clusters))
+            tolls = training.tolls if training.limits else None
+            clusters = tuple(training.clusters)
+            return replace(state, rounds=training.rounds, clusters=clusters, tolls=tolls)
 
         training.watched = True
         return tracker.iterate("scan", Progress(), advance, training.batches.n_rows)
@@ -124,6 +128,8 @@ def _restore(training: Training, state: Progress, tracker: Tracker) -> None:
     for ours, saved in zip(training.clusters, Clusters(*state.clusters), strict=True):
         ours[...] = saved
     training.rounds = state.rounds
+    if state.tolls is not None:
+        training.tolls = state.tolls._replace(prices=state.tolls.prices.copy())
     training.recode(np.arange(len(training.clusters.means)))
 
 

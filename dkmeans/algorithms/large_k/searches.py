@@ -37,17 +37,17 @@ class Everywhere:
 
 
 def renewal(
-    search: Search, centers: Centers, masses: np.ndarray, n_features: int
+    search: Search, centers: Centers, masses: np.ndarray, tolls: np.ndarray, n_features: int
 ) -> Callable[[Batch], None]:
     """Renews shortlists. Centres are ranked by what it costs a row of mean weight to join them."""
     factors, coded, lanes = masses / (masses + 1), centers.signed, search.lanes
-    terms = factors * coded.facts[:, NORM], -2 * factors, factors
+    terms = factors * coded.facts[:, NORM] + tolls, -2 * factors, factors
     panels = pack(coded, n_features, search.ids, *terms)
 
     def renew(batch: Batch) -> None:
         leaders = scan.Leaders.none(len(batch.weights), batch.lists[:, 0])
         if lanes is not None:
-            scan.enter_listed(batch, centers, factors, lanes, np.empty(LISTED), leaders)
+            scan.enter_listed(batch, centers, factors, tolls, lanes, np.empty(LISTED), leaders)
         search.meet(batch.coded, panels, leaders)
         scan.list_best(leaders, batch.lists[:, 1:])
 

@@ -5,7 +5,8 @@ centre towards itself. Hartigan's moves do not. They are cheap if a row consider
 of centres, which a scan renews now and then.
 """
 
-from dataclasses import dataclass
+import logging
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -26,6 +27,7 @@ from dkmeans.kernels.shortlists.clusters import Clusters
 
 _TOO_COARSE = 0.03  # the error of the coding, as a share of the SSE
 _NEGLIGIBLE = 1e-3
+_PRICING_EFFORT = 1.6  # times the usual, as prices have to settle along with the centres
 _FARTHEST = 1e9  # from the origin of the codes, so that squares fit float32
 
 
@@ -35,12 +37,21 @@ def suits(n_rows: int, n_features: int, n_clusters: int) -> bool:
     return long and n_clusters >= 256 and n_rows >= 16384
 
 
+def warn_too_coarse() -> None:
+    """For a training that gave no centres."""
+    logging.getLogger("dkmeans").warning(
+        "At one byte a value, these rows cannot be told apart well enough for so many clusters. "
+        "Searching a sample at full precision instead, which takes more time and memory."
+    )
+
+
 @dataclass(frozen=True)
 class Trained:
     """Centres in the blocks' coordinates; or None, if bytes cannot tell the clusters apart."""
 
     centers: np.ndarray | None = None
     rough: bool = False  # whether exact iterations on all rows would still gain
+    prices: np.ndarray | None = field(default=None, metadata={"stored_if_given": True})
 
 
 @dataclass(frozen=True)
@@ -51,6 +62,9 @@ class LargeK:
     n_runs: int
     effort: float
     working_set: int
+    limits: tuple[float, float] | None = (
+        None  # on the sizes, relative to their mean; only nearly met
+    )
 
     def needs(self, n_rows: int, n_features: int) -> Needs:
         """The training's memory, which is more than measuring its result takes."""
@@ -77,8 +91,10 @@ class LargeK:
             if not np.abs(given).max() < _FARTHEST:
                 return best
         size = batches.training_rows(n_rows, d, k, self.working_set)
-        schedule = Schedule(self.effort, given)
-        with batches.dealt(problem, frame, size, k, self.working_set) as rows:
+        schedule = Schedule(self.effort * (_PRICING_EFFORT if self.limits else 1), given)
+        with batches.dealt(
+            problem, frame, size, k, self.working_set, evenly=bool(self.limits)
+        ) as rows:
             if not all(np.isfinite(batch.facts).all() for batch in rows):
                 return best
             for run in range(self.n_runs if given is None else 1):
@@ -86,6 +102,7 @@ class LargeK:
                 training = Training(rows, clusters, d, seed)
                 if not training.seeded:
                     return best
+                training.limits = self.limits
                 end = schedule.run(training, problem.tracker)
                 sse, blur, far = end.errors
                 if blur < _TOO_COARSE * sse and sse < least:
@@ -95,7 +112,9 @@ class LargeK:
                     # The means of a sample, or of rounded rows, may be worse than given centres.
                     inexact = size < n_rows or blur * k / size > TOLERANCE * sse
                     rough = far > _NEGLIGIBLE * sse or (given is not None and inexact)
-                    best = Trained(normalized(centers) if problem.spherical else centers, rough)
+                    centers = normalized(centers) if problem.spherical else centers
+                    prices = None if end.tolls is None else end.tolls.prices / frame.scale**2
+                    best = Trained(centers, rough, prices)
                     least = sse
         return best
 

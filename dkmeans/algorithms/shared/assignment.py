@@ -43,17 +43,17 @@ class Totals:
 
 
 @dataclass(frozen=True)
-class _Touched:
+class Touched:
     """Totals of only those clusters that some rows went to."""
 
     clusters: np.ndarray  # sorted
     sums: Sums
     sse: float
 
-    def __add__(self, other: "_Touched") -> "_Touched":
+    def __add__(self, other: "Touched") -> "Touched":
         both = np.union1d(self.clusters, other.clusters)
         parts = [(np.searchsorted(both, some.clusters), some.sums) for some in (self, other)]
-        return _Touched(both, gathered(parts, len(both)), self.sse + other.sse)
+        return Touched(both, gathered(parts, len(both)), self.sse + other.sse)
 
     def among(self, n_clusters: int) -> Totals:
         whole = len(self.clusters) == n_clusters
@@ -103,19 +103,25 @@ def all_totals(blocks: Blocks, books: Sequence[tuple[int, Codebook]]) -> list[To
     return [totals.among(len(book)) for totals, (_, book) in zip(found, books, strict=True)]
 
 
-def _touched_totals(block: Block, books: Sequence[tuple[int, Codebook]]) -> list[_Touched]:
+def _touched_totals(block: Block, books: Sequence[tuple[int, Codebook]]) -> list[Touched]:
     totals = []
     for run, book in books:
         state = block.memo.pop(("assignment", run, "alone"), None)
         if state is None or state.centers.shape != book.centers.shape:
             state = Labels(len(block), book)
         state.update(block.rows, book)
-        clusters, places = np.unique(state.labels, return_inverse=True)
-        sums = sums_by_label(block.rows, block.weights, places.astype(np.int32), len(clusters))
-        errors = squared_errors(block.rows, book.centers, state.labels)
-        totals.append(_Touched(clusters, sums, float(block.weigh(errors).sum())))
+        totals.append(totals_under(block, book.centers, state.labels))
         block.memo["assignment", run, "alone"] = state
     return totals
+
+
+def totals_under(block: Block, centers: np.ndarray, labels: np.ndarray) -> Touched:
+    """The block's totals under any int32 labels."""
+    touched = np.bincount(labels, minlength=len(centers)) > 0
+    clusters, places = np.flatnonzero(touched), np.cumsum(touched, dtype=np.int32) - np.int32(1)
+    sums = sums_by_label(block.rows, block.weights, places[labels], len(clusters))
+    errors = squared_errors(block.rows, centers, labels)
+    return Touched(clusters, sums, float(block.weigh(errors).sum()))
 
 
 def partial_totals(block: Block, books: Sequence[tuple[int, Codebook]]) -> list[Totals]:
@@ -164,6 +170,16 @@ def nearest_errors(block: Block, book: Codebook) -> tuple[np.ndarray, np.ndarray
 def partial_sse(block: Block, book: Codebook) -> float:
     """The block's weighted SSE."""
     return float(block.weigh(nearest_errors(block, book)[1]).sum())
+
+
+def labelled_sse(block: Block, book: Codebook, step: Callable[..., Any], *args: Any) -> float:
+    """The same under the labels that `step(block, *args)` gives."""
+    return float(block.weigh(squared_errors(block.rows, book.centers, step(block, *args))).sum())
+
+
+def own_distances(block: Block, labels: np.ndarray, book: Codebook) -> np.ndarray:
+    """Each row's Euclidean distance to the centre that its label names."""
+    return np.sqrt(squared_errors(block.rows, book.centers, labels))
 
 
 def distances(block: Block, book: Codebook) -> np.ndarray:

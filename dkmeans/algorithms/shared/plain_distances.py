@@ -51,6 +51,11 @@ def labels(block: Block, centers: np.ndarray, metric: str) -> np.ndarray:
     return assigned(block, centers, metric).labels
 
 
+def own_distances(block: Block, _: np.ndarray, centers: np.ndarray, metric: str) -> np.ndarray:
+    """Each row's distance to the centre that `labels` gave it."""
+    return assigned(block, centers, metric).near
+
+
 def distances(block: Block, centers: np.ndarray, metric: str) -> np.ndarray:
     """The (m, k) distances."""
     out = np.empty((len(block), len(centers)))

@@ -10,6 +10,7 @@ import numpy as np
 
 from dkmeans.cli.options import Settings
 from dkmeans.errors import InputError
+from dkmeans.estimators.balanced import BalancedKMeans
 from dkmeans.estimators.kmeans import KMeans
 from dkmeans.estimators.kmedians import KMedians
 from dkmeans.estimators.kmedoids import KMedoids
@@ -50,6 +51,8 @@ def _jobs(dtype: Any) -> Iterator[Callable[[], Any]]:
             return
         model.predict(rows[:1000])
         model.transform(rows[:100])
+        model.nearest(rows[:100], 2)
+        model.exemplars(rows[:100])
         evaluate(rows[:1000], model, sample_size=100, n_references=2)
 
     quick: dict[str, Any] = {"random_state": 0, "max_iter": 3}
@@ -62,6 +65,7 @@ def _jobs(dtype: Any) -> Iterator[Callable[[], Any]]:
     for init in "k-means++", "furthest-first":
         yield partial(fit, KMeans(8, algorithm="lloyd", init=init, **quick), 2000, 4)
     others = (
+        BalancedKMeans(8, **quick),
         MiniBatchKMeans(8, **quick),
         KMedians(8, **quick),
         *(KMedoids(8, metric=metric, **quick) for metric in ("euclidean", "manhattan")),

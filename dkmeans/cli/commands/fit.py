@@ -1,6 +1,7 @@
 """`dkmeans fit`."""
 
 import logging
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -16,8 +17,10 @@ from dkmeans.errors import InputError
 from dkmeans.estimators.merging import merge_clusters
 from dkmeans.estimators.shared.describing import identity
 from dkmeans.readers.dataset.base import Dataset
-from dkmeans.results.labels import open_labels
+from dkmeans.results.holdings import MANY, Holdings
 from dkmeans.results.runs.folder import DIGEST, MODEL, REPORT, Run, Summary, Writer
+from dkmeans.results.zarr_labels import drop_variable, open_labels
+from dkmeans.storage.failures import redact
 from dkmeans.storage.listing import expand
 from dkmeans.storage.locations import Location, check_apart
 
@@ -30,11 +33,11 @@ def execute(settings: Settings) -> Summary:
     data = open_input(
         settings, plan.start._fitted.input_schema if hasattr(plan.start, "fit") else None
     )
-    labels: str | None = labelling.label_file(settings, data)
-    if not settings.get("labels", True):
-        labels = None
+    files = labelling.label_files(settings, data, settings.get("merge", plan.model._k))
+    files = files if settings.get("labels", True) else []
+    labels = next(iter(files), None)
     job = job_digest(settings, data, "fit", plan.identity, labels)
-    names = [MODEL, DIGEST, REPORT, *filter(None, [labels])]
+    names = [MODEL, DIGEST, REPORT, *files]
     work = partial(_work, settings, plan, data, labels)
     return run_once(settings, Run.at(locate(settings, "output")), data, job, names, work)
 
@@ -55,17 +58,24 @@ def _work(
     model.save(writer.stage(MODEL, afresh=True))
     model.set_params(memory_limit=limit)
 
-    written = None if name is None else labelling.write(settings, model, data, writer.stage(name))
+    wanted = replace(labelling.Wanted.of(settings), fitted=True, weights=settings.get("weights"))
+    if name is not None and (wanted.keep or len(model.cluster_centers_) > MANY):
+        wanted = replace(wanted, holdings=Holdings(len(model.cluster_centers_)))
+    written = None if name is None else labelling.write(wanted, model, data, writer.stage(name))
+    in_zarr = written if written and written.name.endswith(".zarr") else None
     summary, table = _summary(settings, plan, model, data), None
     if truth is not None:
-        table = labelling.compare(settings, data, truth, written or model.predict(data))
+        labels = written or (model.labels_ if model._knows_rows else model.predict(data))
+        table = labelling.compare(settings, data, truth, labels)
         summary |= labelling.agreement(table)
 
     def digest(report: Any) -> Any:
-        grid = open_labels(written) if written and written.name.endswith(".zarr") else None
-        return report.digest_fit(model, model._matching(data), labels=grid, table=table)
+        found = {"labels": in_zarr and open_labels(in_zarr), "holdings": wanted.holdings}
+        return report.digest_fit(model, model._matching(data), table=table, **found)
 
     stage_report(writer, digest)
+    if in_zarr and wanted.holdings and not wanted.distance:  # they were only for the report
+        drop_variable(in_zarr, "distance")
     return summary
 
 
@@ -107,7 +117,7 @@ def _summary(settings: Settings, plan: Plan, model: Any, data: Dataset) -> Summa
         "n_skipped": model.n_skipped_,
         "n_features": data.schema.n_features,
         "n_clusters": len(model.cluster_centers_),
-        "sse": model.inertia_ if plan.method in ("kmeans", "minibatch") else None,
+        "sse": model.inertia_ if plan.method in ("kmeans", "balanced", "minibatch") else None,
         "objective": model.inertia_,
         "n_iter": model.n_iter_,
         "n_passes": model.n_passes_,
@@ -119,6 +129,8 @@ def _summary(settings: Settings, plan: Plan, model: Any, data: Dataset) -> Summa
     }
     if hasattr(model, "recall_"):
         summary["recall"] = model.recall_
+    if model._knows_rows and "weights" in settings:  # `partition` needs them for the same labels
+        summary["weights"] = redact(settings["weights"])
     before = getattr(plan.start, "cluster_centers_", plan.start)
     if np.shape(before) == model.cluster_centers_.shape:
         steps = np.nan_to_num(model.cluster_centers_ - before)

@@ -1,4 +1,4 @@
-"""What estimators with centres share: seeding, labels, distances and the score."""
+"""What estimators with centres share in a fit: seeding, checks and attributes."""
 
 import warnings
 from dataclasses import replace
@@ -9,7 +9,6 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, ClusterMixin, TransformerMixin
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.utils.validation import check_is_fitted
 
 from dkmeans.algorithms import merging
 from dkmeans.algorithms.seeding import SEEDINGS, hartigan_wong, parallel
@@ -23,18 +22,16 @@ from dkmeans.engine.preparation import LARGEST_VALUE, Preparation
 from dkmeans.engine.reading import SourceBlocks
 from dkmeans.errors import InputError
 from dkmeans.estimators.shared import parameters
+from dkmeans.estimators.shared.assigner import SKIPPED, Assigner
 from dkmeans.estimators.shared.describing import UNSAVED, Fitted
 from dkmeans.estimators.shared.estimator import Estimator
 from dkmeans.estimators.shared.given import points_of
-from dkmeans.kernels.nearest.codebook import Codebook
 from dkmeans.kernels.shared.ranges import all_within
 from dkmeans.readers.dataset.base import Dataset
 from dkmeans.readers.schema import Schema
 
-SKIPPED = np.int32(-1)
 
-
-class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Estimator):
+class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Assigner):
     """Gives each row to one of `n_clusters` centres; by default to the nearest."""
 
     _result_type: ClassVar[Any] = Clustering
@@ -52,36 +49,6 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
     oversampling_factor: float = 2
     init_max_iter: int | None = None
 
-    # Block functions with their arguments. A subclass with another distance overrides these three.
-
-    def _assigning(self) -> tuple[Any, ...]:
-        return assignment.nearest_labels, self._parts()
-
-    def _distancing(self) -> tuple[Any, ...]:
-        return assignment.distances, self._parts()
-
-    def _scoring(self) -> tuple[Any, ...]:
-        return assignment.partial_sse, self._parts()
-
-    def _labelling(self) -> tuple[Any, ...]:
-        return self._merged(merging.relabelled, *self._assigning())
-
-    def _measuring(self) -> tuple[Any, ...]:
-        return self._merged(merging.least, *self._distancing())
-
-    def _merged(self, combine: Any, *step: Any) -> tuple[Any, ...]:
-        """The step, with its results combined by group if the model was merged."""
-        groups = self._fitted.groups
-        return step if groups is None else (combine, groups, *step)
-
-    def predict(self, X: Any) -> Any:
-        """Each row's cluster as int32, or -1 if it is skipped. Lazy for chunked input."""
-        check_is_fitted(self)
-        needs, (step, *args) = self._use_needs(), self._labelling()
-        if step is assignment.nearest_labels and self._use_preparation().only_checks:
-            needs, step = replace(needs, checks_values=True), assignment.checked_labels
-        return self._per_row(X, "labels", needs, step, *args, like=SKIPPED)
-
     def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> Any:
         """Fit, and return `labels_`."""
         return self.fit(X, y, sample_weight).labels_
@@ -89,17 +56,6 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
     def fit_transform(self, X: Any, y: Any = None, sample_weight: Any = None) -> Any:
         """Fit, and return `transform(X)`."""
         return self.fit(X, y, sample_weight).transform(X)
-
-    def transform(self, X: Any) -> Any:
-        """Each row's float64 distance to every centre. Lazy for chunked input."""
-        check_is_fitted(self)
-        like = np.full(len(self.cluster_centers_), np.nan)
-        return self._per_row(X, "distances", self._use_needs(), *self._measuring(), like=like)
-
-    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:  # noqa: ARG002
-        """Minus the objective (see `inertia_`) of the fitted centres on this data."""
-        check_is_fitted(self)
-        return -float(self._total(X, sample_weight, self._use_needs(), *self._scoring()))
 
     def _check_parameters(self) -> None:
         super()._check_parameters()
@@ -154,10 +110,6 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
         return assignment.one_sum_at_a_time(
             needs, self._k, n_features, self._restarts if named else 1
         )
-
-    def _use_needs(self) -> Needs:
-        k, d = self.cluster_centers_.shape
-        return Needs(driver=32 * k * d, operations=k)
 
     def _check_enough(self, count: int, what: str) -> None:
         if count < self._k:
@@ -216,29 +168,14 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
             self.cluster_centers_ = merging.means(self.cluster_centers_, result.sizes, groups)
             self.cluster_sizes_ = np.bincount(groups, result.sizes).astype(np.int64)
 
-    def _reported_centers(self, fitted: Fitted) -> np.ndarray:
-        """The result's centres in the original units."""
-        return fitted.preparation.backward(fitted.result.centers)
-
-    def _parts(self) -> Codebook:
-        """The centres that rows are given to: for a merged model, those before the merge."""
-        fitted = self._fitted
-        return self._book() if fitted.groups is None else Codebook(fitted.result.centers)
-
-    def _book(self) -> Codebook:
-        """The centres in the blocks' coordinates, following any edit of `cluster_centers_`."""
-        preparation, centers = self._fitted.preparation, self._fitted.result.centers
-        if not np.array_equal(self._reported_centers(self._fitted), self.cluster_centers_, True):
-            centers = preparation.forward(self.cluster_centers_)
-        return Codebook(centers)
-
     def _after_fit(self, data: Dataset, blocks: SourceBlocks) -> None:
         self._label(data, blocks)
         self._warn()
 
     def _label(self, data: Dataset, blocks: SourceBlocks) -> None:
         compute = blocks.collect if data.in_memory else blocks.map
-        self.labels_ = data.wrap(compute(*self._labelling(), like=SKIPPED), "labels")
+        step = self._merged(merging.relabelled, *self._fitted_assigning())
+        self.labels_ = data.wrap(compute(*step, like=SKIPPED), "labels")
 
     def _warn(self) -> None:
         if empty := int((self.cluster_sizes_ == 0).sum()):

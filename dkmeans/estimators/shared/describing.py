@@ -23,6 +23,7 @@ from dkmeans.storage.records import Plain, from_plain, to_plain
 # Stored names never change, wherever the classes go. Only these classes are ever loaded.
 METHODS = {
     "kmeans": "dkmeans.KMeans",
+    "balanced": "dkmeans.BalancedKMeans",
     "minibatch": "dkmeans.MiniBatchKMeans",
     "kmedians": "dkmeans.KMedians",
     "kmedoids": "dkmeans.KMedoids",

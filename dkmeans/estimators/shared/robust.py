@@ -23,6 +23,9 @@ class RobustClusterer(Clusterer):
     def _distancing(self) -> tuple[Any, ...]:
         return plain_distances.distances, self._parts().centers, self.metric
 
+    def _owning(self) -> tuple[Any, ...]:
+        return plain_distances.own_distances, self._parts().centers, self.metric
+
     def _scoring(self) -> tuple[Any, ...]:
         return plain_distances.partial_objective, self._parts().centers, self.metric
 

@@ -82,6 +82,12 @@ def screen_bytes(rows: np.ndarray, centers: np.ndarray, screen: ByteScreen, out:
     return _search(frozen(rows), centers, screen, strip, out)
 
 
+@inline
+def blur_of(screen: ByteScreen, facts: np.ndarray, i: int) -> float:
+    """The t of a coded row; not finite if it could not be coded."""
+    return 1.001 * np.sqrt(facts[i, ERROR]) + screen.rho * np.sqrt(facts[i, NORM]) + screen.floor
+
+
 @kernel
 def _norms(centers: np.ndarray, origin: np.ndarray, out: np.ndarray) -> None:
     for j in range(len(centers)):
@@ -104,9 +110,9 @@ def _search(
             strip.rows[i] = min(i, count - 1)
         for i in range(count):
             encode_row(rows, first + i, screen.frame, strip.line, strip.coded, i)
-            blur = 1.001 * np.sqrt(facts[i, ERROR]) + screen.rho * np.sqrt(facts[i, NORM])
+            blur = blur_of(screen, facts, i)
             usable = blur < np.inf
-            strip.blurs[i], strip.counts[i] = blur + screen.floor if usable else 0, 0
+            strip.blurs[i], strip.counts[i] = blur if usable else 0, 0
             strip.limits[i] = 1e38 if usable else -np.inf
         for panel in range(n_panels):
             for top in range(0, count, TILE):

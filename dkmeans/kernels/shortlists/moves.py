@@ -14,6 +14,7 @@ from dkmeans.kernels.shared.distance import frozen
 from dkmeans.kernels.shared.hashing import uniform_at
 from dkmeans.kernels.shortlists import clusters as running
 from dkmeans.kernels.shortlists.clusters import LISTED, NONE, Batch, Clusters
+from dkmeans.kernels.shortlists.tolls import FREE, Tolls, toll
 from dkmeans.kernels.simd import vectors as simd
 from dkmeans.kernels.simd.integers import dot_bytes, no_products
 
@@ -89,6 +90,7 @@ def propose(
     batch: Batch,
     centers: Centers,
     clusters: Clusters,
+    tolls: Tolls,
     heat: tuple[float, int, int],
     distances: np.ndarray,
     out: Proposals,
@@ -104,11 +106,16 @@ def propose(
         weight, own, best, least = batch.weights[i], batch.lists[i, 0], 0, np.inf
         for slot in range(1, LISTED):
             j = batch.lists[i, slot]
-            cost = running.cost(clusters, np.uint32(max(j, 0)), distances[slot], weight)
+            known = np.uint32(max(j, 0))
+            cost = running.cost(clusters, known, distances[slot], weight)
+            if len(tolls.prices):
+                cost += toll(tolls, known, clusters.sizes[known] + 0.5) / weight
             cost = cost if j != NONE else np.inf
             best, least = slot if cost < least else best, min(cost, least)
         out.slots[i], out.wanted[i], out.errors[i], out.margins[i] = best, best > 0, 0, np.inf
         if own != NONE:
+            if len(tolls.prices):
+                least -= toll(tolls, own, clusters.sizes[own] - 0.5) / weight
             allowance = -temperature * np.log(uniform_at(seed, offset + i)) if temperature else 0.0
             out.allowances[i] = allowance = allowance / max(weight, 1)
             out.errors[i] = running.cost(clusters, own, distances[0], 0.0)
@@ -126,7 +133,7 @@ def errors_of(
     lists[:, 0], centers = labels, Centers.empty(*clusters.means.shape)
     centers.follow(clusters.means, np.arange(len(clusters.means)))
     batch = Batch(*rows, weights, lists, np.empty(0, np.int8))
-    propose(batch, centers, clusters, (0.0, 0, 0), np.empty(LISTED), out)
+    propose(batch, centers, clusters, FREE, (0.0, 0, 0), np.empty(LISTED), out)
     return out.errors
 
 
@@ -144,7 +151,9 @@ def tally(batch: Batch, proposals: Proposals, losses: np.ndarray, heirs: np.ndar
 
 
 @kernel
-def move(batch: Batch, movers: np.ndarray, proposals: Proposals, clusters: Clusters) -> float:
+def move(
+    batch: Batch, movers: np.ndarray, proposals: Proposals, clusters: Clusters, tolls: Tolls
+) -> float:
     """Make those of the listed rows' moves that still pay. Returns what the SSE fell by."""
     gained = 0.0
     for at in range(len(movers)):
@@ -167,6 +176,9 @@ def move(batch: Batch, movers: np.ndarray, proposals: Proposals, clusters: Clust
             gain -= running.cost(
                 clusters, new, running.distance_to(clusters, new, batch, i), weight
             )
+            if len(tolls.prices):
+                gain += toll(tolls, old, clusters.sizes[old] - 0.5) / weight
+                gain -= toll(tolls, new, clusters.sizes[new] + 0.5) / weight
             if not gain + proposals.allowances[i] > 0:
                 continue
             gained += weight * gain

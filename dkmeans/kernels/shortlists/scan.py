@@ -84,6 +84,7 @@ def enter_listed(
     batch: Batch,
     centers: Centers,
     factors: np.ndarray,
+    tolls: np.ndarray,
     lanes: np.ndarray,
     distances: np.ndarray,
     leaders: Leaders,
@@ -93,7 +94,7 @@ def enter_listed(
         listed_distances(batch, i, centers, distances)
         for slot in range(1, LISTED):
             j = batch.lists[i, slot]
-            score = distances[slot] * factors[j] if j != NONE else np.inf
+            score = distances[slot] * factors[j] + tolls[j] if j != NONE else np.inf
             if score < leaders.scores[i, lanes[j]]:
                 leaders.scores[i, lanes[j]], leaders.ids[i, lanes[j]] = score, j
 

@@ -29,6 +29,7 @@ class Dataset(ABC):
     files: tuple[Location, ...] = ()  # or stores, that the rows are read from
     is_table: bool = False
     raster: Location | None = None  # the GeoTIFF whose pixels the rows are
+    row_shape: tuple[int, ...] = ()  # the extents of a cube's dimensions that hold the rows
     working_bytes: int = 0  # for each row, while `rows` is computed from other data
 
     @abstractmethod

@@ -41,7 +41,13 @@ from dkmeans.storage.sharing import check_seen
 log = logging.getLogger("dkmeans")
 
 _CRS_ATTRIBUTES = ("grid_mapping", "crs", "crs_wkt", "spatial_ref", "transform", "_CRS")
-_RESULT_DIMS = {"distances": "cluster", "probabilities": "cluster", "filtered": "feature"}
+_RESULT_DIMS = {
+    "distances": "cluster",
+    "probabilities": "cluster",
+    "filtered": "feature",
+    "top_labels": "rank",
+    "top_distances": "rank",
+}
 
 
 class CubeDataset(Dataset):
@@ -63,12 +69,12 @@ class CubeDataset(Dataset):
         )
         self._choice = choice = choose(variables, wanted, description)
         self._chosen = [variables[name] for name in choice.names]
-        self._shape = tuple(choice.sizes[dim] for dim in choice.sample_dims)
+        self.row_shape = tuple(choice.sizes[dim] for dim in choice.sample_dims)
         self._layers = tuple(
             _layer(v.open(self._nodata), v.dims, choice.sample_dims, choice.feature_dims)
             for v in self._chosen
         )
-        check_shape((prod(self._shape), sum(layer.width for layer in self._layers)), description)
+        check_shape((prod(self.row_shape), sum(layer.width for layer in self._layers)), description)
         self.in_memory = all(variable.in_memory for variable in self._chosen)
         schemas = [schema_of(some, choice, self._nodata) for some in (variables, bands) if some]
         schemas += [options.schema] if options.schema else []
@@ -86,7 +92,7 @@ class CubeDataset(Dataset):
         layers = self._layers
         if any(isinstance(layer.values, da.Array) for layer in layers):
             layers = tuple(replace(layer, values=as_dask(layer.values)) for layer in layers)
-        cube = Flattened(self._shape, layers, self._picks)
+        cube = Flattened(self.row_shape, layers, self._picks)
         if self.in_memory:
             return held(cube)
         return staged_if_needed(cube, self.options, self.description).source()
@@ -139,27 +145,31 @@ class CubeDataset(Dataset):
     def per_row(self, values: Any, role: str) -> Source:
         values = variable = self._found(values, role)
         if not isinstance(variable, Variable):
-            if len(self._shape) > 1:
+            if len(self.row_shape) > 1:
                 values = self._raveled(values, role)
-            return lined_up(values, role, prod(self._shape), self.options.storage_options)
+            return lined_up(values, role, prod(self.row_shape), self.options.storage_options)
         samples = self._choice.sample_dims
         nameless = all(map(is_nameless, variable.dims)) or all(map(is_nameless, samples))
-        if nameless and variable.template.shape == self._shape and not self._is_per_row(variable):
+        if (
+            nameless
+            and variable.template.shape == self.row_shape
+            and not self._is_per_row(variable)
+        ):
             template = xr.DataArray(variable.template.data, dims=samples)
             variable = replace(variable, template=template)
         layer = _layer(self._aligned(variable, role), variable.dims, self._choice.sample_dims, ())
-        vector = Flattened(self._shape, (layer,), vector=True).source()
-        return lined_up(vector, role, prod(self._shape))
+        vector = Flattened(self.row_shape, (layer,), vector=True).source()
+        return lined_up(vector, role, prod(self.row_shape))
 
     def _raveled(self, values: Any, role: str) -> Any:
         """An array without names, which must be flat already or have the samples' shape."""
         shape = getattr(values, "sample_shape", getattr(values, "shape", ()))
-        if shape == self._shape:
+        if shape == self.row_shape:
             return values if isinstance(values, Flattened) else np.ravel(values)
         if len(shape) > 1 and shape[1:] != (1,):
             raise InputError(
                 f"{role} has shape {shape}, but the samples of {self.description} have shape "
-                f"{self._shape} along {self._choice.sample_dims}."
+                f"{self.row_shape} along {self._choice.sample_dims}."
             )
         return values
 
@@ -237,12 +247,12 @@ class CubeDataset(Dataset):
         first = self._chosen[0].template
         known = first.encoding | first.attrs
         attrs = {key: known[key] for key in _CRS_ATTRIBUTES if key in known}
-        attrs |= {"nodata": -1} if name == "labels" else {}
-        return xr.DataArray(unflattened(result, self._shape), self._coords, dims, name, attrs)
+        attrs |= {"nodata": -1} if name in ("labels", "top_labels") else {}
+        return xr.DataArray(unflattened(result, self.row_shape), self._coords, dims, name, attrs)
 
     def locate(self, error: CellError) -> str:
         place = dict(
-            zip(self._choice.sample_dims, np.unravel_index(error.row, self._shape), strict=True)
+            zip(self._choice.sample_dims, np.unravel_index(error.row, self.row_shape), strict=True)
         )
         number, name = 0, ""
         if error.column is not None:

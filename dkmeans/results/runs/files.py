@@ -10,7 +10,8 @@ from dkmeans.storage import atomic
 from dkmeans.storage.failures import retrying
 from dkmeans.storage.locations import Location
 
-_ZARR_METADATA = ("zarr.json", ".zmetadata", ".zgroup", ".zarray")
+COMPLETE = "_SUCCESS"  # as Hadoop and Spark mark a folder
+_VOUCHING = (COMPLETE, "zarr.json", ".zmetadata", ".zgroup", ".zarray")
 log = logging.getLogger("dkmeans")
 
 
@@ -77,11 +78,11 @@ def copy(source: Location, target: Location) -> None:
 
 
 def _batches(location: Location) -> list[list[str]]:
-    """The files here: first the data, then Zarr's metadata from the leaves to the root."""
+    """The files here: first the data, then what vouches for it, from the leaves to the root."""
     location.fs.invalidate_cache()
     batches: dict[tuple[bool, int], list[str]] = {}
     for path in retrying(location.fs.find, location.path):
-        describes = path.rpartition("/")[2] in _ZARR_METADATA
+        describes = path.rpartition("/")[2] in _VOUCHING
         batches.setdefault((describes, -path.count("/") * describes), []).append(path)
     return [batches[key] for key in sorted(batches)]
 

@@ -3,6 +3,7 @@
 import logging
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import accumulate
@@ -70,11 +71,34 @@ class ParquetTable(Table):
             raise InputError(f"{description} has no rows of data. Check the export that made it.")
         self._groups = _RowGroups(groups, tuple(file.groups[i] for file, i in groups))
         self.columns = retrying(_describe, groups[0][0])
-        if len({file.types for file, _ in groups}) > 1:  # a later file may need float64
+        if not self.is_uniform:  # a later file may need float64
             self.columns = {n: replace(column, single=False) for n, column in self.columns.items()}
             for file, _ in groups:
                 for name in set(file.numeric) - self.columns.keys():
                     self.columns[name] = in_some_files(name, str(file.location))
+
+    @property
+    def row_groups(self) -> tuple[tuple[File, int], ...]:
+        """Those that hold rows, in order."""
+        return self._groups.groups
+
+    @property
+    def is_uniform(self) -> bool:
+        """Whether all files store the same columns, of the same types."""
+        return len({file.types for file, _ in self.row_groups}) == 1
+
+    def with_every_column(self) -> "ParquetTable":
+        """For `batches`: also the columns that only some files have, which are null in the rest."""
+        columns, other = dict(self.columns), copy(self)
+        for file in {file.types: file for file in self._files}.values():
+            columns |= {n: Column(n) for n in retrying(file.declared).names if n not in columns}
+        for file in self._files:
+            columns |= {n: Column(n, left_out=PARTITION_KEY) for n in file.keys if n not in columns}
+        schema = pa.schema([(name, pa.null()) for name in columns])
+        files = {id(f): replace(f, view=replace(f.view, schema=schema)) for f in self._files}
+        groups = tuple((files[id(file)], group) for file, group in self.row_groups)
+        other.columns, other._groups = columns, replace(self._groups, groups=groups)
+        return other
 
     def convert(self, conversion: Conversion, options: Options) -> Source:
         row_bytes = prod(conversion.row_shape) * conversion.dtype.itemsize

@@ -1,0 +1,1 @@
+"""K-means within hard limits on the clusters' sizes."""

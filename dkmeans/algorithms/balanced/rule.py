@@ -1,0 +1,95 @@
+"""How rows get their labels: by distance and price, apart from a few exceptions."""
+
+from dataclasses import dataclass, field, replace
+from math import frexp
+
+import numpy as np
+
+from dkmeans.algorithms.shared.assignment import Touched, totals_under
+from dkmeans.algorithms.shared.problem import Clustering
+from dkmeans.engine.block import Block
+from dkmeans.kernels.nearest.codebook import Codebook
+from dkmeans.kernels.ranking.costs import Terms
+from dkmeans.kernels.ranking.search import ranked
+from dkmeans.kernels.shared.distance import frozen, squared_errors
+
+_JITTER_BITS = 28  # below a row's mean error
+
+
+@dataclass(frozen=True)
+class Named:
+    """Labels of some rows, by their global numbers."""
+
+    ids: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))  # sorted
+    labels: np.ndarray = field(default_factory=lambda: np.empty(0, np.int32))
+
+    def over(self, block: Block, labels: np.ndarray) -> np.ndarray:
+        """A copy of a block's labels, with these in place of their rows'."""
+        part = slice(*np.searchsorted(self.ids, (block.span.start, block.span.stop)))
+        labels = labels.copy()
+        if len(block) and len(ids := self.ids[part]):
+            places = np.minimum(np.searchsorted(block.ids, ids), len(block) - 1)
+            present = block.ids[places] == ids
+            labels[places[present]] = self.labels[part][present]
+        return labels
+
+    def updated(self, ids: np.ndarray, labels: np.ndarray, usual: np.ndarray) -> "Named":
+        """With the labels of these rows, of which only the unusual need to be kept."""
+        stay, new = ~np.isin(self.ids, ids), labels != usual
+        ids, labels = np.append(self.ids[stay], ids[new]), np.append(self.labels[stay], labels[new])
+        order = np.argsort(ids)
+        return Named(ids[order], labels[order])
+
+
+@dataclass(frozen=True)
+class Rule:
+    """A row takes its cheapest centre under `Terms`, unless it is among the exceptions."""
+
+    prices: np.ndarray  # (k,), for a row of mean weight
+    mean_weight: float
+    jitter: float
+    seed: int
+    exceptions: Named = field(default_factory=Named)
+
+    def terms(self, block: Block) -> Terms:
+        terms = Terms(
+            frozen(self.prices), ids=frozen(block.ids), jitter=self.jitter, seed=self.seed
+        )
+        if block.weights is None:
+            return terms
+        return terms._replace(weights=frozen(block.weights / self.mean_weight))
+
+    def jittered(self, error: float) -> "Rule":
+        """With a jitter that is lost beside a row's mean squared error, if there is any."""
+        if not error > 1e-250:
+            return self
+        return replace(self, jitter=2.0 ** (frexp(error)[1] - _JITTER_BITS))
+
+
+@dataclass(frozen=True)
+class Balanced(Clustering):
+    """A result whose `objective` and `sizes` describe the labels that `rule` gives."""
+
+    rule: Rule
+
+
+def ruled_labels(block: Block, book: Codebook, rule: Rule) -> np.ndarray:
+    """For the rows that were fitted."""
+    return rule.exceptions.over(block, ranked(block.rows, book, 1, rule.terms(block)).labels[:, 0])
+
+
+def ruled_totals(block: Block, book: Codebook, rule: Rule) -> tuple[np.ndarray, float]:
+    """The sizes and the SSE under those labels."""
+    labels = ruled_labels(block, book, rule)
+    errors = block.weigh(squared_errors(block.rows, book.centers, labels))
+    return np.bincount(labels, minlength=len(book)), float(errors.sum())
+
+
+def priced_labels(block: Block, book: Codebook, prices: np.ndarray) -> np.ndarray:
+    """For new rows."""
+    return ranked(block.rows, book, 1, Terms(frozen(prices))).labels[:, 0]
+
+
+def named_totals(block: Block, book: Codebook, named: Named) -> Touched:
+    """Under labels that are named for all rows."""
+    return totals_under(block, book.centers, named.over(block, np.empty(len(block), np.int32)))

@@ -1,0 +1,146 @@
+"""What a fitted estimator with centres does for rows: labels, distances and the score."""
+
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import numpy as np
+from sklearn.utils.validation import check_is_fitted
+
+from dkmeans.algorithms import merging, neighbours
+from dkmeans.algorithms.shared import assignment
+from dkmeans.engine.budget import Needs
+from dkmeans.estimators.shared.describing import Fitted
+from dkmeans.estimators.shared.estimator import Estimator
+from dkmeans.estimators.shared.parameters import check_whole
+from dkmeans.kernels.nearest.codebook import Codebook
+from dkmeans.readers.dataset.base import Dataset
+
+SKIPPED = np.int32(-1)
+
+
+class Assigner(Estimator):
+    """Gives each row to one of its centres; by default to the nearest."""
+
+    _knows_rows: ClassVar[bool] = False  # whether fitted rows may have other labels than new ones
+    cluster_centers_: np.ndarray
+
+    def predict(self, X: Any) -> Any:
+        """Each row's cluster as int32, or -1 if it is skipped. Lazy for chunked input."""
+        check_is_fitted(self)
+        needs, (step, *args) = self._use_needs(), self._labelling()
+        if step is assignment.nearest_labels and self._use_preparation().only_checks:
+            needs, step = replace(needs, checks_values=True), assignment.checked_labels
+        return self._per_row(X, "labels", needs, step, *args, like=SKIPPED)
+
+    def transform(self, X: Any) -> Any:
+        """Each row's float64 distance to every centre. Lazy for chunked input."""
+        check_is_fitted(self)
+        like = np.full(len(self.cluster_centers_), np.nan)
+        return self._per_row(X, "distances", self._use_needs(), *self._measuring(), like=like)
+
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:  # noqa: ARG002
+        """Minus the objective (see `inertia_`) of the fitted centres on this data."""
+        check_is_fitted(self)
+        return -float(self._total(X, sample_weight, self._use_needs(), *self._scoring()))
+
+    def nearest(self, X: Any, n: int = 1) -> tuple[Any, Any]:
+        """Each row's `n` nearest clusters, exactly. Lazy for chunked input.
+
+        Returns
+        -------
+        distances : float64 array of shape (rows, n)
+            Those of `transform`, the nearest first; NaN for a skipped row.
+        labels : int32 array of shape (rows, n)
+            The lower number wins a tie; -1 for a skipped row.
+        """
+        check_is_fitted(self)
+        check_whole("n", n, 1, len(self.cluster_centers_))
+        like = neighbours.skipped_record(label=False, distance=False, top=int(n))
+        data, records = self._records(X, like)
+        fields = "top_distances", "top_labels"
+        distances, labels = (data.wrap(records[name].copy(), name) for name in fields)
+        return distances, labels
+
+    def exemplars(self, X: Any, n: int = 5) -> tuple[np.ndarray, np.ndarray]:
+        """For each cluster, the `n` rows nearest to its centre among those that `predict` gives it.
+
+        Returns
+        -------
+        distances : float64 array of shape (n_clusters, n)
+            The nearest first; NaN where a cluster has too few rows.
+        rows : int64 array of shape (n_clusters, n)
+            Their positions in `X`, or -1. The earlier row wins a tie. Rows on several dimensions
+            are counted in C order.
+        """
+        check_is_fitted(self)
+        check_whole("n", n, 1)
+        k, needs = len(self.cluster_centers_), self._use_needs()
+        how = self._describing(neighbours.skipped_record(label=True, distance=True, top=0))
+        needs = replace(needs, result=max(needs.result, 16 * k * int(n)))
+        found = self._total(X, None, needs, neighbours.closest, how, k, int(n))
+        return np.where(found.rows < 0, np.nan, found.distances), found.rows
+
+    def _records(
+        self, X: Any, like: np.void, *, fitted: bool = False, sample_weight: Any = None
+    ) -> tuple[Dataset, Any]:
+        """The data, and a record like that for each row: as it was `fitted`, or else as if new."""
+        needs, how = self._use_needs(), self._describing(like, fitted=fitted)
+        needs = replace(needs, scratch_row=needs.scratch_row + 3 * like.nbytes)
+        data, opened = self._reopen(X, needs, sample_weight)
+        with opened as blocks:
+            compute = blocks.collect if data.in_memory else blocks.map
+            return data, compute(neighbours.describe, how, like=like)
+
+    def _describing(self, like: np.void, *, fitted: bool = False) -> neighbours.Describing:
+        assigning = self._fitted_assigning() if fitted else self._assigning()
+        steps = assigning, self._owning(), self._measuring()
+        return neighbours.Describing(*steps, self._fitted.groups, like)
+
+    # Block functions with their arguments. A subclass with another distance overrides these four.
+
+    def _assigning(self) -> tuple[Any, ...]:
+        return assignment.nearest_labels, self._parts()
+
+    def _distancing(self) -> tuple[Any, ...]:
+        return assignment.distances, self._parts()
+
+    def _owning(self) -> tuple[Any, ...]:
+        return assignment.own_distances, self._parts()
+
+    def _scoring(self) -> tuple[Any, ...]:
+        return assignment.partial_sse, self._parts()
+
+    def _fitted_assigning(self) -> tuple[Any, ...]:
+        """For the very rows that were fitted, with their weights."""
+        return self._assigning()
+
+    def _labelling(self) -> tuple[Any, ...]:
+        return self._merged(merging.relabelled, *self._assigning())
+
+    def _measuring(self) -> tuple[Any, ...]:
+        return self._merged(merging.least, *self._distancing())
+
+    def _merged(self, combine: Any, *step: Any) -> tuple[Any, ...]:
+        """The step, with its results combined by group if the model was merged."""
+        groups = self._fitted.groups
+        return step if groups is None else (combine, groups, *step)
+
+    def _use_needs(self) -> Needs:
+        k, d = self.cluster_centers_.shape
+        return Needs(driver=32 * k * d, operations=k)
+
+    def _reported_centers(self, fitted: Fitted) -> np.ndarray:
+        """The result's centres in the original units."""
+        return fitted.preparation.backward(fitted.result.centers)
+
+    def _parts(self) -> Codebook:
+        """The centres that rows are given to: for a merged model, those before the merge."""
+        fitted = self._fitted
+        return self._book() if fitted.groups is None else Codebook(fitted.result.centers)
+
+    def _book(self) -> Codebook:
+        """The centres in the blocks' coordinates, following any edit of `cluster_centers_`."""
+        preparation, centers = self._fitted.preparation, self._fitted.result.centers
+        if not np.array_equal(self._reported_centers(self._fitted), self.cluster_centers_, True):
+            centers = preparation.forward(self.cluster_centers_)
+        return Codebook(centers)

@@ -1,0 +1,1 @@
+"""The cheapest way to give rows to clusters within limits on their sizes."""

@@ -1,0 +1,70 @@
+"""What the clusters hold, noted while their labels pass by."""
+
+import numpy as np
+import pyarrow as pa
+
+from dkmeans.kernels.shared.closest import Closest
+
+MANY = 256  # with more clusters, a report shows their spread rather than each
+_LONGEST = 200  # characters of a row's text
+_SHOWN = (MANY, 5), (1 << 15, 3), (np.inf, 1)  # up to so many clusters, so many rows of each
+
+
+class Holdings:
+    """For each cluster: how far its rows lie from the centre, and the text of the nearest."""
+
+    def __init__(self, n_clusters: int) -> None:
+        self._n_clusters = n_clusters
+        self.clear()
+
+    def clear(self) -> None:
+        """Start again from the first row."""
+        k = self._n_clusters
+        self._sizes, self._totals, self._done = np.zeros(k + 1), np.zeros(k + 1), 0
+        self._closest = Closest.none(k, next(n for most, n in _SHOWN if k <= most))
+        self._texts: dict[int, str] = {}
+        self.columns: tuple[str, ...] = ()
+
+    def add(self, records: np.ndarray, kept: pa.Table | None = None) -> None:
+        """The next rows' labels and distances, and any columns that say what they are."""
+        labels, distances, first = records["label"], records["distance"], self._done
+        self._done += len(labels)
+        self._sizes += np.bincount(labels + 1, minlength=len(self._sizes))
+        self._totals += np.bincount(labels + 1, distances, len(self._sizes))
+        if kept is None or not (names := [f.name for f in kept.schema if _is_legible(f.type)]):
+            return
+        self._closest.enter(labels, distances, np.arange(first, self._done))
+        self.columns, rows = tuple(names), self._closest.rows.ravel()
+        if len(self._texts) > 2 * len(rows):
+            self._texts = {
+                row: self._texts[row] for row in rows[(rows >= 0) & (rows < first)].tolist()
+            }
+        new = rows[rows >= first]
+        cells = zip(*(_words(kept[name].take(new - first)) for name in names), strict=True)
+        self._texts.update(zip(new.tolist(), map(_line, cells), strict=True))
+
+    @property
+    def mean_distances(self) -> np.ndarray:
+        """NaN for an empty cluster."""
+        with np.errstate(invalid="ignore"):
+            return self._totals[1:] / self._sizes[1:]
+
+    def texts(self, label: int) -> tuple[str, ...]:
+        """The nearest first."""
+        return tuple(self._texts[row] for row in self._closest.rows[label].tolist() if row >= 0)
+
+
+def _is_legible(kind: pa.DataType) -> bool:
+    return not (pa.types.is_nested(kind) or "binary" in str(kind) or "extension" in str(kind))
+
+
+def _words(values: pa.ChunkedArray) -> list[str]:
+    texts = values.cast(pa.large_string()).to_pylist()
+    return [" ".join((text or "")[: 4 * _LONGEST].split()) for text in texts]
+
+
+def _line(cells: tuple[str, ...]) -> str:
+    """Short cells stay whole, and the long ones share the room that is left."""
+    room = max(20, _LONGEST // max(1, sum(len(cell) > 20 for cell in cells)))
+    line = " · ".join(cell if len(cell) <= room else f"{cell[:room]}…" for cell in cells if cell)
+    return line if len(line) <= 2 * _LONGEST else f"{line[: 2 * _LONGEST]}…"
