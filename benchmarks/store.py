@@ -51,7 +51,7 @@ def main(work: Path, size: float, repeats: int, parts: list[str]) -> None:
     The part `workers` includes `threads`.
     """
     machine.describe(["zarr"])
-    _fit(workloads.store(work, min(size, 0.02)), "--memory-limit", LIMIT)  # compiles the kernels
+    fit(workloads.store(work, min(size, 0.02)), "--memory-limit", LIMIT)  # compiles the kernels
     if "threads" in parts or "workers" in parts:
         _by_scheduler(workloads.store(work, size), repeats, "workers" in parts)
     if "chunks" in parts:
@@ -61,7 +61,7 @@ def main(work: Path, size: float, repeats: int, parts: list[str]) -> None:
 def _by_scheduler(store: Path, repeats: int, with_workers: bool) -> None:
     runs = {
         READ: lambda _: machine.bare_read(store),
-        THREADS: lambda _: _fit(store, "--memory-limit", LIMIT),
+        THREADS: lambda _: fit(store, "--memory-limit", LIMIT),
     }
     if with_workers:
         runs |= {TWO: lambda _: _fit_on_workers(store, 2), ONE: lambda _: _fit_on_workers(store, 1)}
@@ -92,7 +92,7 @@ def _by_chunks(stores: dict[int, Path], repeats: int) -> None:
     runs = {}
     for count, store in stores.items():
         machine.bare_read(store)
-        runs[f"{count:,} chunks"] = lambda _, s=store: _fit(s, "--memory-limit", LARGE_CHUNK_LIMIT)
+        runs[f"{count:,} chunks"] = lambda _, s=store: fit(s, "--memory-limit", LARGE_CHUNK_LIMIT)
     timings = interleave(runs, repeats)
     _print_runs(f"The same values in few and in many chunks, limit {LARGE_CHUNK_LIMIT}.", timings)
     few, many = timings.values()
@@ -134,7 +134,7 @@ def _fit_on_workers(store: Path, n_workers: int) -> Job:
     with _confined(n_workers), processes.local_cluster(n_workers, LIMIT) as client:
         client.run(lambda: import_module("dkmeans").KMeans.__name__)
         before = set(client.run(os.getpid).values())
-        job = _fit(store, "--scheduler", client.scheduler.address)
+        job = fit(store, "--scheduler", client.scheduler.address)
         sent = client.run(lambda dask_worker: dask_worker.transfer_outgoing_bytes_total)
         traffic = {
             "tasks": client.cluster.scheduler.n_tasks,
@@ -145,7 +145,7 @@ def _fit_on_workers(store: Path, n_workers: int) -> Job:
         return replace(job, killed=killed, traffic=traffic)
 
 
-def _fit(store: Path, *flags: str) -> Job:
+def fit(store: Path, *flags: str) -> Job:
     """Run the job, and check that the labels it wrote agree with its summary."""
     k = workloads.STORE_CLUSTERS
     with tempfile.TemporaryDirectory(dir=store.parent) as folder:

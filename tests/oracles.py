@@ -2,6 +2,8 @@
 
 import numpy as np
 from hypothesis import strategies as st
+from scipy import sparse
+from scipy.optimize import linprog
 
 ALGORITHMS = ["lloyd", "auto", "hartigan"]
 
@@ -93,3 +95,14 @@ def naive_hartigan(x, centers, weights=None, max_iter=300, spherical=False):
         if not moved:
             return labels, sweep
     return labels, max_iter
+
+
+def cheapest_within(costs, low, high):
+    """SciPy's optimum for giving each row one column, and each column `low` to `high` rows."""
+    n, k = costs.shape
+    rows, columns = (
+        sparse.kron(sparse.eye(n), np.ones((1, k))),
+        sparse.kron(np.ones((1, n)), sparse.eye(k)),
+    )
+    limits = sparse.vstack([columns, -columns]), [high] * k + [-low] * k
+    return linprog(costs.ravel(), *limits, rows, np.ones(n)).fun

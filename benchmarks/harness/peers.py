@@ -119,12 +119,8 @@ def _bkmeans_fit(rows: np.ndarray, k: int) -> Fit:
     return lambda seed: BKMeans(n_clusters=k, random_state=seed).fit(rows).cluster_centers_
 
 
-def _spark_fit(rows: np.ndarray, k: int) -> Fit:
-    """The session is up and the rows are cached in it before the clock starts."""
-    import pyarrow as pa
-    import pyarrow.parquet as pq
-    from pyspark.ml.clustering import KMeans
-    from pyspark.ml.functions import array_to_vector
+def spark_session() -> Any:
+    """In local mode, on loopback."""
     from pyspark.sql import SparkSession
 
     os.environ.update(SPARK_LOCAL_IP="127.0.0.1", PYSPARK_PYTHON=sys.executable)
@@ -137,7 +133,17 @@ def _spark_fit(rows: np.ndarray, k: int) -> Fit:
         "spark.ui.showConsoleProgress": "false",
         "spark.log.level": "ERROR",
     }
-    spark = SparkSession.builder.config(map=settings).getOrCreate()
+    return SparkSession.builder.config(map=settings).getOrCreate()
+
+
+def _spark_fit(rows: np.ndarray, k: int) -> Fit:
+    """The session is up and the rows are cached in it before the clock starts."""
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+    from pyspark.ml.clustering import KMeans
+    from pyspark.ml.functions import array_to_vector
+
+    spark = spark_session()
     spark.catalog.clearCache()
     with tempfile.TemporaryDirectory() as folder:
         vectors = pa.FixedSizeListArray.from_arrays(rows.ravel(), rows.shape[1])

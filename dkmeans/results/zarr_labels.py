@@ -66,7 +66,7 @@ class StoredRecords:
 
     def read(self, span: range) -> np.ndarray:
         records = np.empty(len(span), [("label", "<i4"), ("distance", "<f8")])
-        records["label"] = self.labels.read(span.start, span.stop)
+        records["label"] = np.nan_to_num(self.labels.read(span.start, span.stop), nan=-1)
         records["distance"] = self.distances.read(span.start, span.stop)
         return records
 

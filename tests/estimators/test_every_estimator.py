@@ -15,7 +15,15 @@ from sklearn.base import clone
 from sklearn.utils.estimator_checks import estimator_checks_generator
 
 import dkmeans
-from dkmeans import GaussianMixture, InputError, KMeans, KMedians, KMedoids, MiniBatchKMeans
+from dkmeans import (
+    BalancedKMeans,
+    GaussianMixture,
+    InputError,
+    KMeans,
+    KMedians,
+    KMedoids,
+    MiniBatchKMeans,
+)
 from dkmeans.events import StepDone, listen
 from dkmeans.preprocessing import ICA, PCA, OutlierFilter
 from tests.oracles import blobs
@@ -27,6 +35,7 @@ SEEDED = {"init": "random", "random_state": 0}
 # Each with a stage that its fit runs, and how many of that stage's steps are saved before a kill.
 ESTIMATORS = {
     "kmeans": (KMeans(4, algorithm="lloyd", **SEEDED), "lloyd", 2),
+    "balanced": (BalancedKMeans(4, init=X[:4], working_set="8kB", random_state=0), "balance", 2),
     "minibatch": (MiniBatchKMeans(4, batch_size=16, init=X[:4], random_state=0), "mini-batch", 2),
     "kmedians": (KMedians(4, **SEEDED), "k-medians", 2),
     "kmedoids": (KMedoids(4, **SEEDED, n_init=1), "k-medoids", 1),
@@ -36,6 +45,7 @@ ESTIMATORS = {
     "outliers": (OutlierFilter(1.1, random_state=0), "survey", 1),
 }
 DEFAULTS = {
+    "balanced": BalancedKMeans(3, effort=0.1, random_state=0),
     "minibatch": MiniBatchKMeans(3, random_state=0),
     "kmedians": KMedians(3, random_state=0),
     "kmedoids": KMedoids(3, random_state=0),
@@ -128,7 +138,9 @@ def test_save_and_load(name, tmp_path):
     assert_alike(loaded, model)
 
 
-@pytest.mark.parametrize("name", [*DEFAULTS, "steps-and-merge"])
+@pytest.mark.parametrize(
+    "name", [*(name for name in DEFAULTS if name != "balanced"), "steps-and-merge"]
+)
 def test_a_model_of_the_first_release_still_works(name, pytestconfig, tmp_path):
     with zipfile.ZipFile(pytestconfig.rootpath / "tests" / "frozen" / "family-1.zip") as archive:
         archive.extractall(tmp_path, [n for n in archive.namelist() if n.startswith(name)])

@@ -19,6 +19,7 @@ from dkmeans.kernels.nearest.codebook import Codebook
 from dkmeans.kernels.nearest.search import label_if_ordinary, labels_of
 from dkmeans.kernels.shortlists import moves, scan
 from dkmeans.kernels.shortlists.clusters import LISTED, NONE, Batch, Clusters
+from dkmeans.kernels.shortlists.tolls import FREE
 from dkmeans.kernels.simd.vectors import HAS_BYTE_MULTIPLY
 from tests.oracles import blobs, brute_labels, squared_distances, unit
 
@@ -155,8 +156,8 @@ def test_moves_gain_what_they_say_and_keep_the_means(spherical):
         Batch(*rows, weights, lists, np.zeros(300, np.int8)),
         moves.Proposals.empty(300),
     )
-    moves.propose(batch, centers, clusters, (0.0, 0, 0), np.empty(LISTED), proposals)
-    gained = moves.move(batch, np.flatnonzero(proposals.wanted), proposals, clusters)
+    moves.propose(batch, centers, clusters, FREE, (0.0, 0, 0), np.empty(LISTED), proposals)
+    gained = moves.move(batch, np.flatnonzero(proposals.wanted), proposals, clusters, FREE)
     means, masses, after = described()
     assert after < 0.8 * before
     assert gained == pytest.approx(before - after, rel=2e-3)

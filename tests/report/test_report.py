@@ -9,6 +9,7 @@ from unittest import mock
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 import xarray as xr
 
@@ -18,6 +19,7 @@ from dkmeans.cli import run
 from dkmeans.preprocessing import PCA, OutlierFilter
 from dkmeans.report import digests, pages
 from dkmeans.report.traits import cluster_rows
+from dkmeans.results.holdings import Holdings
 from dkmeans.storage.locations import Location
 from tests.oracles import blobs
 from tests.sources import Counted
@@ -145,11 +147,58 @@ def test_steps_are_undone_for_the_table():
 
 
 def test_many_clusters_and_features_stay_small():
-    x = blobs(1000, 784, 5)
-    digest = digest_of(KMeans(1000, init=x, algorithm="lloyd", max_iter=1).fit(x), x)
-    assert [len(row.traits) for row in cluster_rows(digest.profile)] == [3] * 1000
+    x = blobs(256, 784, 5)
+    digest = digest_of(KMeans(256, init=x, algorithm="lloyd", max_iter=1).fit(x), x)
+    assert [len(row.traits) for row in cluster_rows(digest.profile)] == [3] * 256
     assert len(page := report.render(digest)) < 2e6
     assert "Centres" in drawn(page)
+
+
+@pytest.mark.parametrize("k", [3, 300])
+def test_clusters_show_the_text_of_their_nearest_rows(k, tmp_path, browser_page):
+    x = blobs(1500, 2, 4)
+    table = pd.DataFrame({"a": x[:, 0], "b": x[:, 1], HTML: [f"{HTML}{i}." for i in range(1500)]})
+    table.to_parquet(source := tmp_path / "t.parquet", row_group_size=100)
+    out = tmp_path / "run"
+    assert run(["fit", source, "-k", k, "--keep", HTML, "--effort", 0, "-o", out]) == 0
+    assert pd.read_parquet(out / "labels.parquet").columns.tolist() == [HTML, "label"]
+    model = dkmeans.load(out)
+    nearest, labels = model.exemplars(x, 5 if k == 3 else 3)[1], model.predict(x)
+    browser_page.goto((out / "report.html").as_uri())
+    assert browser_page.locator("table img").count() == 0
+    section = "#clusters" if k == 3 else "#loosest"
+    first = browser_page.locator(f"{section} tr").nth(1)
+    label = int(first.locator("td").first.inner_text())
+    assert first.locator("p").all_inner_texts() == table[HTML][nearest[label]].tolist()
+    assert browser_page.locator("#clusters tr").count() == k + 1
+    if k == 300:
+        spread = pd.Series(model.transform(x).min(axis=1)).groupby(labels).mean()
+        assert label == spread[model.cluster_sizes_ >= np.median(model.cluster_sizes_)].idxmax()
+        assert drawn((out / "report.html").read_text())[:2] == ["Sizes", "Distances"]
+
+
+def test_many_clusters_of_an_array_show_their_spread_and_leave_only_labels(tmp_path):
+    np.save(tmp_path / "x.npy", x := blobs(900, 2, 4))
+    assert run(["fit", tmp_path / "x.npy", "-k", 300, "--effort", 0, "-o", tmp_path / "r"]) == 0
+    labels = xr.open_zarr(tmp_path / "r" / "labels.zarr")
+    assert list(labels) == ["labels"]
+    spread = pd.Series(dkmeans.load(tmp_path / "r").transform(x).min(axis=1)).groupby(
+        labels.labels.values
+    )
+    digest = report.load_digest(Location.of(tmp_path / "r" / "report.zip"))
+    assert np.allclose(digest.contents.distances, spread.mean())
+    assert "The tightest clusters" in text_of(digest)
+
+
+def test_the_page_stays_small_whatever_the_texts():
+    x, holdings = blobs(5000, 2, 5), Holdings(5000)
+    model = KMeans(5000, init=x, algorithm="lloyd", max_iter=1).fit(x)
+    records = np.rec.fromarrays([model.labels_, np.zeros(5000)], names="label,distance")
+    holdings.add(records, pa.table({name: ['"<' * 500] * 5000 for name in "abc"}))
+    page = report.render(digest_of(model, x, holdings=holdings))
+    assert len(page.encode()) < 3e6
+    assert "largest of 5,000 clusters" in page
+    assert "Centres" not in drawn(page)
 
 
 def test_one_constant_feature_and_one_cluster():
@@ -184,12 +233,13 @@ def test_frozen_digests_open(pytestconfig):
     fit, sweep = (report.load_digest(frozen / f"report-{kind}-1.zip") for kind in ("fit", "sweep"))
     assert "mean over time: 290.0 K vs 285.0" in text_of(fit)
     assert all([fit.scene, fit.tree, fit.raster, fit.confusion, sweep.flows])
+    assert "0 250% lowlower" in text_of(report.load_digest(frozen / "report-fit-2.zip"))
     assert (sweep.ks.tolist(), sweep.attrs["best_k"]) == ([2, 3, 4], 3)
 
 
 @pytest.mark.parametrize(
     ("content", "message"),
-    [(replace(digests.FORMAT, version=2).pack({}), "Upgrade dkmeans"), (b"PK", "damaged")],
+    [(replace(digests.FORMAT, version=3).pack({}), "Upgrade dkmeans"), (b"PK", "damaged")],
 )
 def test_unreadable_digests_are_refused(tmp_path, content, message):
     (tmp_path / "report.zip").write_bytes(content)
