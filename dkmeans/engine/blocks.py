@@ -53,6 +53,11 @@ class Blocks(ABC):
     def at_hand(self) -> list[Block]:
         """On threads: the blocks, if all are in memory and ready for use. Otherwise none."""
 
+    @property
+    def rereads(self) -> bool:
+        """Whether every pass goes back to a source for some blocks."""
+        return False
+
     def need(self, needs: Needs) -> None:
         """From now on, plan for these needs. Raises an InputError if they do not fit."""
         self.needs = needs

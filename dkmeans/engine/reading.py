@@ -68,7 +68,6 @@ class SourceBlocks(Blocks):
 
     @property
     def rereads(self) -> bool:
-        """Whether every pass goes back to the source for some blocks."""
         in_memory = isinstance(self._sources[0], np.ndarray)
         return not in_memory and self._plan.n_cached < len(self.spans)
 

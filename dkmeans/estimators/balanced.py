@@ -180,7 +180,10 @@ class BalancedKMeans(Clusterer):
             (blocks.n_rows, blocks.n_features),
         )
         capacity = listing.capacity(self._k, self._room)
-        balancing = Balancing(problem, limits, StopRule(self.max_iter, self.tol), capacity)
+        needs = one_sum_at_a_time(assignment_needs(self._k, shape[1]), self._k, shape[1])
+        needs = self._with_listing(replace(needs, memo_row=0, memo_block=0), shape[0])
+        stop = StopRule(self.max_iter, self.tol)
+        balancing = Balancing(problem, limits, stop, capacity, with_preview(needs, *shape))
         seeding: Seeding = self._starts
         if not self._is_given:
             coreset = self._sizes(*shape).coreset
@@ -190,12 +193,9 @@ class BalancedKMeans(Clusterer):
             trained = problem.tracker.once("train", large_k.Trained, train)
             if (centers := trained.centers) is None or trained.prices is None:
                 large_k.warn_too_coarse()
+            elif found := balancing.from_training(centers, trained.prices):
+                return found
             else:
-                needs = one_sum_at_a_time(assignment_needs(*centers.shape), *centers.shape)
-                needs = replace(needs, memo_row=0, memo_block=0)
-                blocks.need(with_preview(self._with_listing(needs, shape[0]), *shape))
-                if found := balancing.from_training(centers, trained.prices):
-                    return found
                 _log.info("The training left the sizes too uneven. Going on from a sample.")
                 seeding = lambda _: [centers]  # noqa: E731
             blocks.need(with_preview(self._sampling_needs(*shape), *shape))

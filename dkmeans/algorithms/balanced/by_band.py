@@ -27,6 +27,7 @@ from dkmeans.kernels.shared.hashing import stream, uniform
 
 _FLOOR = 1 / 64  # of the mean error: narrower gaps count as this, or ties would fill the band
 _MOVERS = 1 / 8  # of the band: with more, the cheapest rows to move may not be in it
+_CHEAP = 1e-4  # of the SSE: moves that cost less are not worth another read
 _ROUGH = 0.05  # of all rows: if more must move, their means say little
 _STRIKES = 3  # reads that do not halve the imbalance; then the band must do as it is
 
@@ -66,7 +67,7 @@ class Step:
 
 @dataclass(frozen=True)
 class _Odds:
-    """A row's key is a random number, times its gap plus `floor` or else times its cluster's cost.
+    """A row's key is a random number, times its gap (at least `floor`) or its cluster's factor.
 
     The band is the rows with keys below `bar`, or the `most` with the lowest.
     """
@@ -121,9 +122,13 @@ class ByBand:
         bar = max(keys.max(initial=0) for _, keys in read.parts)
         del read
         here = replace(state.next, imbalance=self.limits.imbalance(totals.sums.sizes))
-        state, few = replace(state, next=here, number=state.number + 1), _MOVERS * self.band_rows
-        if here.imbalance <= few or state.strikes >= _STRIKES:
-            return self._settled(state, totals, band)
+        state = replace(state, next=here, number=state.number + 1)
+        if state.strikes >= _STRIKES:
+            return self._settled(state, totals, band, here.rule.prices)
+        prices, regret = self._repriced(here, totals.sums.sizes, band, bar, odds)
+        few, cheap = _MOVERS * self.band_rows, max(self.stop.tol, _CHEAP) * steady(totals.sse)
+        if here.imbalance <= few and regret <= cheap + here.imbalance * here.rule.jitter:
+            return self._settled(state, totals, band, prices)
         if state.best:  # the move of the centres has upset the prices, as it does where rows tie
             return _ended(replace(state, reason="tol"))
         evenest = state.evenest or here
@@ -133,14 +138,29 @@ class ByBand:
             return replace(state, next=evenest, reason=state.reason or "tol")
         state = replace(state, evenest=here)
         if state.strikes >= _STRIKES:
-            return self._settled(state, totals, band)
-        # Among the rows whose random number is below this share, all on a border are in the band.
-        share = min(1.0, bar / odds.floor, few / here.imbalance)
-        thinned = band.take(uniform(odds.seed, band.ids) < share)
-        prices = self._assigned(thinned, here.rule, totals.sums.sizes, share)[1]
+            return self._settled(state, totals, band, prices)
         state = replace(state, next=replace(here, rule=replace(here.rule, prices=prices)))
         rough = here.imbalance > _ROUGH * self.limits.n_rows
         return state if rough or state.reason else self._moved(state, totals)
+
+    def _repriced(
+        self, here: Place, sizes: np.ndarray, band: Listing, bar: float, odds: _Odds
+    ) -> tuple[np.ndarray, float]:
+        """Prices that should meet the limits, and about what the band's moves would cost instead.
+
+        Of the rows whose random number is below a share, the band has all with gaps up to
+        `bar / share`. So the share falls until the rows that move are among those.
+        """
+        numbers, rule = uniform(odds.seed, band.ids), here.rule
+        share = min(1.0, bar / odds.floor, _MOVERS * self.band_rows / max(1, here.imbalance))
+        while True:
+            some = band.take(numbers < share)
+            slots, prices = self._assigned(some, rule, sizes, share)
+            priced = some.costs + rule.prices[some.labels]
+            gaps = (taken(priced, slots) - priced[:, 0])[slots > 0]
+            if len(gaps) < 8 * len(sizes) or np.quantile(gaps, 0.95) * share <= bar:
+                return prices, rule.mean_weight * float(gaps.sum()) / share**2
+            share /= 2
 
     def _moved(self, state: Step, totals: Totals) -> Step:
         """Move the centres to the means, or note why they stay."""
@@ -154,10 +174,10 @@ class ByBand:
         history = (*state.history, totals.sse)
         return replace(state, next=replace(state.next, centers=means), history=history)
 
-    def _settled(self, state: Step, totals: Totals, band: Listing) -> Step:
+    def _settled(self, state: Step, totals: Totals, band: Listing, prices: np.ndarray) -> Step:
         """Assign the band. If that does not meet the limits, its moves stay and another follows."""
         (centers, rule), k = (state.next.centers, state.next.rule), self.limits.n_clusters
-        slots, prices = self._assigned(band, rule, totals.sums.sizes, 1.0)
+        slots = self._assigned(band, rule, totals.sums.sizes, 1.0)[0]
         labels = taken(band.labels, slots)
         sizes = np.bincount(labels, minlength=k) - np.bincount(band.present, minlength=k)
         sizes += totals.sums.sizes
@@ -201,7 +221,7 @@ class ByBand:
         labels, costs = ranked(self.problem.preview(), book, min(2, k), Terms(frozen(rule.prices)))
         priced = costs + rule.prices[labels]
         floor = max(_FLOOR * float(costs[:, 0].sum()) / max(1, len(costs)), rule.jitter)
-        rates = np.append(1 / (priced[:, -1] - priced[:, 0] + floor), 1 / floor)
+        rates = np.append(1 / np.maximum(priced[:, -1] - priced[:, 0], floor), 1 / floor)
         bar = self.band_rows / self.limits.n_rows / float(rates.mean())
         spares = Spares(stream(seed, 1), np.arange(1.0, k + 1))
         return _Odds(seed, floor, bar, self.band_rows), spares
@@ -219,7 +239,7 @@ def _read(block: Block, book: Codebook, rule: Rule, odds: _Odds, spares: Spares)
     present, keys = rule.exceptions.over(block, labels[:, 0]), uniform(odds.seed, block.ids)
     if odds.by_cluster is None:
         costs += rule.prices[labels]
-        keys *= costs[:, -1] - costs[:, 0] + odds.floor
+        keys *= np.maximum(costs[:, -1] - costs[:, 0], odds.floor)
     else:
         keys *= odds.by_cluster[present]
     inside = np.flatnonzero(keys < odds.bar)

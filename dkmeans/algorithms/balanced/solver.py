@@ -16,6 +16,7 @@ from dkmeans.algorithms.shared.problem import Problem
 from dkmeans.algorithms.shared.stopping import StopRule, best_position, steady
 from dkmeans.engine.block import Block, join
 from dkmeans.engine.blocks import Blocks
+from dkmeans.engine.budget import Needs
 from dkmeans.kernels.nearest.codebook import Codebook
 from dkmeans.kernels.shared.hashing import stream
 
@@ -45,6 +46,7 @@ class Balancing:
     limits: Limits
     stop: StopRule
     capacity: int  # the most rows that are listed at a time
+    needs: Needs  # of the work on all rows
 
     def from_sample(self, seeding: Seeding, effort: float | None) -> Balanced | None:
         """Seed and iterate on the sample first. Without an effort, only its prices are taken."""
@@ -59,6 +61,8 @@ class Balancing:
         start = self.problem.tracker.once("search", Start, begin)
         if start.final or start.found is None:
             return start.found
+        if self.problem.blocks.rereads:  # the sample's room may go to more threads, or a cache
+            self.problem.blocks.need(self.needs)
         rule = replace(start.found.rule, exceptions=Named())
         return self._on_all(start.found.centers, rule, daring=bool(effort))
 
@@ -69,6 +73,7 @@ class Balancing:
     def from_training(self, centers: np.ndarray, prices: np.ndarray) -> Balanced | None:
         """The same, unless a read shows that these prices are far from meeting the limits."""
         rule = replace(self._first_rule(centers), prices=prices)
+        self.problem.blocks.need(self.needs)
         count = partial(self.problem.blocks.fold, _sizes, Codebook(centers), rule)
         sizes = self.problem.tracker.once("count", np.ndarray, count)
         if self.limits.imbalance(sizes) > _NEARLY_EVEN * self.limits.n_rows:
