@@ -11,6 +11,7 @@ from dkmeans.storage.locations import Location
 # Pages whose examples need nothing but this machine.
 PAGES = [
     "README.md",
+    "docs/balanced.md",
     "docs/choosing-k.md",
     "docs/cli.md",
     "docs/coming-from.md",
@@ -21,8 +22,10 @@ PAGES = [
     "docs/jobs.md",
     "docs/methods.md",
     "docs/large-k.md",
+    "docs/recipes.md",
     "docs/seeding.md",
     "docs/tables.md",
+    "docs/using.md",
 ]
 BUCKET = "s3://my-bucket"
 

@@ -53,8 +53,10 @@ def overview(
     """The notable clusters by kind; and the largest, as far as a page holds them, with one text."""
     texts = contents.by_label() if contents else {}
 
+    spread = float(np.nanmedian(contents.distances)) / 4 if contents else 0
+
     def entry(label: int, n_texts: int | None = None) -> Entry:
-        distance = number(contents.distances[label]) if contents and sizes[label] else ""
+        distance = number(contents.distances[label], spread) if contents and sizes[label] else ""
         return Entry(label, int(sizes[label]), distance, texts.get(label, ())[:n_texts])
 
     kinds = _notable(sizes, contents.distances if contents else None)

@@ -6,8 +6,9 @@ import pyarrow as pa
 from dkmeans.kernels.shared.closest import Closest
 
 MANY = 256  # with more clusters, a report shows their spread rather than each
-_LONGEST = 200  # characters of a row's text
-_SHOWN = (MANY, 5), (1 << 15, 3), (np.inf, 1)  # up to so many clusters, so many rows of each
+_LONGEST, _LONGEST_LINE = 200, 280  # characters of a row's long cells, and of all
+# Up to so many clusters, so many rows of each are noted, and so many distinct texts shown.
+_SHOWN = (MANY, 20, 5), (1 << 13, 6, 3), (1 << 15, 3, 3), (np.inf, 1, 1)
 
 
 class Holdings:
@@ -21,7 +22,8 @@ class Holdings:
         """Start again from the first row."""
         k = self._n_clusters
         self._sizes, self._totals, self._done = np.zeros(k + 1), np.zeros(k + 1), 0
-        self._closest = Closest.none(k, next(n for most, n in _SHOWN if k <= most))
+        _, noted, self._shown = next(counts for counts in _SHOWN if k <= counts[0])
+        self._closest = Closest.none(k, noted)
         self._texts: dict[int, str] = {}
         self.columns: tuple[str, ...] = ()
 
@@ -50,8 +52,9 @@ class Holdings:
             return self._totals[1:] / self._sizes[1:]
 
     def texts(self, label: int) -> tuple[str, ...]:
-        """The nearest first."""
-        return tuple(self._texts[row] for row in self._closest.rows[label].tolist() if row >= 0)
+        """The nearest first, without repeats."""
+        found = (self._texts[row] for row in self._closest.rows[label].tolist() if row >= 0)
+        return tuple(dict.fromkeys(found))[: self._shown]
 
 
 def _is_legible(kind: pa.DataType) -> bool:
@@ -67,4 +70,4 @@ def _line(cells: tuple[str, ...]) -> str:
     """Short cells stay whole, and the long ones share the room that is left."""
     room = max(20, _LONGEST // max(1, sum(len(cell) > 20 for cell in cells)))
     line = " · ".join(cell if len(cell) <= room else f"{cell[:room]}…" for cell in cells if cell)
-    return line if len(line) <= 2 * _LONGEST else f"{line[: 2 * _LONGEST]}…"
+    return line if len(line) <= _LONGEST_LINE else f"{line[:_LONGEST_LINE]}…"

@@ -6,6 +6,7 @@ thin sample of the others. While many rows must move, a sample of the band gives
 Once few must, the band is assigned exactly, and its rows that move become the rule's exceptions.
 """
 
+import logging
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -25,6 +26,7 @@ from dkmeans.kernels.ranking.search import ranked
 from dkmeans.kernels.shared.distance import frozen
 from dkmeans.kernels.shared.hashing import stream, uniform
 
+_log = logging.getLogger("dkmeans")
 _FLOOR = 1 / 64  # of the mean error: narrower gaps count as this, or ties would fill the band
 _MOVERS = 1 / 8  # of the band: with more, the cheapest rows to move may not be in it
 _CHEAP = 1e-4  # of the SSE: moves that cost less are not worth another read
@@ -190,6 +192,10 @@ class ByBand:
         if state.best and (surplus.any() or steady(sse) >= steady(state.best.objective)):
             return _ended(replace(state, reason="tol"))
         if surplus.any():
+            if not state.mending:
+                _log.warning(
+                    "Prices do not meet the limits. Moving rows regardless, at a cost in SSE."
+                )
             mending = surplus, sizes
             return replace(state, next=Place(centers, moved), mending=mending, strikes=_STRIKES)
         best = Balanced(centers, sse, sizes, (*state.history, sse), 0, "", moved)
