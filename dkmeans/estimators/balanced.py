@@ -1,12 +1,14 @@
 """The `BalancedKMeans` estimator."""
 
 import logging
+import warnings
 from dataclasses import replace
 from functools import partial
 from math import isclose
 from typing import Any, Literal
 
 import numpy as np
+from sklearn.exceptions import ConvergenceWarning
 
 from dkmeans.algorithms.auto.solver import Sizes, searched_starts
 from dkmeans.algorithms.balanced import listing
@@ -16,7 +18,7 @@ from dkmeans.algorithms.balanced.solver import Balancing, Seeding, bisection_byt
 from dkmeans.algorithms.large_k import solver as large_k
 from dkmeans.algorithms.shared.assignment import assignment_needs, labelled_sse, one_sum_at_a_time
 from dkmeans.algorithms.shared.problem import Problem
-from dkmeans.algorithms.shared.stopping import StopRule
+from dkmeans.algorithms.shared.stopping import STALLED, StopRule
 from dkmeans.algorithms.shared.survey import with_preview
 from dkmeans.engine.blocks import pairwise
 from dkmeans.engine.budget import Needs, parse_size
@@ -56,6 +58,8 @@ class BalancedKMeans(Clusterer):
         Within the limits. `predict` goes by the prices alone, and promises no limits.
     inertia_ : float
         The weighted SSE of `labels_`.
+    stop_reason_ : {"fixed-point", "tol", "max-iter", "stalled"}
+        "stalled" comes with a warning: a larger `working_set` would give a lower SSE.
     cluster_centers_, cluster_sizes_, history_, n_iter_ and the rest
         As for `KMeans`.
     """
@@ -203,6 +207,15 @@ class BalancedKMeans(Clusterer):
             balancing = replace(balancing, problem=sampled)
         found = balancing.from_sample(seeding, None if self._is_given else self.effort)
         return found or balancing.from_centers(self._starts(problem)[0])
+
+    def _warn(self) -> None:
+        super()._warn()
+        if self.stop_reason_ == STALLED:
+            message = (
+                "The limits hold, but the prices would not settle, so the SSE is higher than it "
+                "need be. Raise working_set."
+            )
+            warnings.warn(message, ConvergenceWarning, stacklevel=5)
 
     def _assigning(self) -> tuple[Any, ...]:
         return priced_labels, self._parts(), self._fitted.result.rule.prices

@@ -6,18 +6,17 @@ thin sample of the others. While many rows must move, a sample of the band gives
 Once few must, the band is assigned exactly, and its rows that move become the rule's exceptions.
 """
 
-import logging
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dkmeans.algorithms.balanced.limits import Limits
 from dkmeans.algorithms.balanced.listing import FEW, Listing, Spares, list_options
-from dkmeans.algorithms.balanced.rule import Balanced, Rule
+from dkmeans.algorithms.balanced.rule import Balanced, Rule, typical
 from dkmeans.algorithms.lloyd import Frozen
 from dkmeans.algorithms.shared.assignment import Totals, Touched, totals_under
 from dkmeans.algorithms.shared.problem import Problem
-from dkmeans.algorithms.shared.stopping import StopRule, steady
+from dkmeans.algorithms.shared.stopping import STALLED, StopRule, steady
 from dkmeans.engine.block import Block
 from dkmeans.kernels.balanced.transport import taken, transport
 from dkmeans.kernels.nearest.codebook import Codebook
@@ -26,21 +25,22 @@ from dkmeans.kernels.ranking.search import ranked
 from dkmeans.kernels.shared.distance import frozen
 from dkmeans.kernels.shared.hashing import stream, uniform
 
-_log = logging.getLogger("dkmeans")
-_FLOOR = 1 / 64  # of the mean error: narrower gaps count as this, or ties would fill the band
+_FLOOR = 1 / 64  # of a typical error: narrower gaps count as this, or ties would fill the band
 _MOVERS = 1 / 8  # of the band: with more, the cheapest rows to move may not be in it
 _CHEAP = 1e-4  # of the SSE: moves that cost less are not worth another read
+_NOTABLE = 1e-3  # of the SSE: with less left to gain, giving up counts as converged
 _ROUGH = 0.05  # of all rows: if more must move, their means say little
-_STRIKES = 3  # reads that do not halve the imbalance; then the band must do as it is
+_STRIKES = 3  # reads that do not halve `Place.off`; then the band must do as it is
 
 
 @dataclass(frozen=True)
 class Place:
-    """Centres and prices, and once they have been read, how many rows must move."""
+    """Centres and prices, and once they have been read, how far they are from the limits."""
 
     centers: np.ndarray
     rule: Rule
     imbalance: int = 0
+    off: float = 0  # by the rows that must move or by their cost; up to 1, the band will do
 
 
 @dataclass(frozen=True)
@@ -50,8 +50,8 @@ class Step:
     next: Place
     number: int = 0
     history: tuple[float, ...] = ()  # the SSE before each move of the centres
-    reason: str = ""  # why they have stopped, once they have
-    evenest: Place | None = None  # of all that were read
+    promise: float = 0.0  # the share of the SSE that the last move was to gain
+    closest: Place | None = None  # of those that were read since the last result
     strikes: int = 0
     # If the band could not meet the limits: what each cluster has too many, and its size.
     mending: tuple[np.ndarray, np.ndarray] | None = None
@@ -123,38 +123,40 @@ class ByBand:
         totals, band = read.totals.among(len(book)), Listing.joined([p for p, _ in read.parts])
         bar = max(keys.max(initial=0) for _, keys in read.parts)
         del read
-        here = replace(state.next, imbalance=self.limits.imbalance(totals.sums.sizes))
-        state = replace(state, next=here, number=state.number + 1)
+        state, rule = replace(state, number=state.number + 1), state.next.rule
         if state.strikes >= _STRIKES:
-            return self._settled(state, totals, band, here.rule.prices)
-        prices, regret = self._repriced(here, totals.sums.sizes, band, bar, odds)
-        few, cheap = _MOVERS * self.band_rows, max(self.stop.tol, _CHEAP) * steady(totals.sse)
-        if here.imbalance <= few and regret <= cheap + here.imbalance * here.rule.jitter:
-            return self._settled(state, totals, band, prices)
-        if state.best:  # the move of the centres has upset the prices, as it does where rows tie
-            return _ended(replace(state, reason="tol"))
-        evenest = state.evenest or here
-        if state.evenest and 2 * here.imbalance > evenest.imbalance:
+            return self._settled(state, totals, band, rule.prices)
+        imbalance = self.limits.imbalance(totals.sums.sizes)
+        prices, regret = self._repriced(rule, totals.sums.sizes, band, bar, odds)
+        cheap = max(self.stop.tol, _CHEAP) * float(steady(totals.sse))
+        cheap += rule.mean_weight * rule.jitter * self.limits.n_rows
+        off = max(imbalance / (_MOVERS * self.band_rows), regret / cheap)
+        if state.closest and imbalance > 2 * max(state.closest.imbalance, self.band_rows / 4):
+            off = np.inf  # tied rows have gone over all at once, which costs next to nothing
+        here = replace(state.next, off=off, imbalance=imbalance)
+        closest = state.closest or here
+        if state.closest and 2 * off > closest.off:
             state = replace(state, strikes=state.strikes + 1)
-        if here.imbalance > evenest.imbalance:
-            return replace(state, next=evenest, reason=state.reason or "tol")
-        state = replace(state, evenest=here)
-        if state.strikes >= _STRIKES:
+        if off <= 1 or (state.strikes >= _STRIKES and off <= closest.off):
             return self._settled(state, totals, band, prices)
-        state = replace(state, next=replace(here, rule=replace(here.rule, prices=prices)))
-        rough = here.imbalance > _ROUGH * self.limits.n_rows
-        return state if rough or state.reason else self._moved(state, totals)
+        if off > closest.off:  # the prices have overshot, as they do where rows tie
+            return _given_up(state) if state.best else replace(state, next=closest)
+        state = replace(state, next=replace(here, rule=replace(rule, prices=prices)), closest=here)
+        # The sample's centres gain most from their first move, which need not wait for the prices.
+        if state.number > 1 or imbalance > _ROUGH * self.limits.n_rows:
+            return state
+        return self._moved(state, totals)
 
     def _repriced(
-        self, here: Place, sizes: np.ndarray, band: Listing, bar: float, odds: _Odds
+        self, rule: Rule, sizes: np.ndarray, band: Listing, bar: float, odds: _Odds
     ) -> tuple[np.ndarray, float]:
         """Prices that should meet the limits, and about what the band's moves would cost instead.
 
         Of the rows whose random number is below a share, the band has all with gaps up to
         `bar / share`. So the share falls until the rows that move are among those.
         """
-        numbers, rule = uniform(odds.seed, band.ids), here.rule
-        share = min(1.0, bar / odds.floor, _MOVERS * self.band_rows / max(1, here.imbalance))
+        numbers, imbalance = uniform(odds.seed, band.ids), self.limits.imbalance(sizes)
+        share = min(1.0, bar / odds.floor, _MOVERS * self.band_rows / max(1, imbalance))
         while True:
             some = band.take(numbers < share)
             slots, prices = self._assigned(some, rule, sizes, share)
@@ -165,43 +167,45 @@ class ByBand:
             share /= 2
 
     def _moved(self, state: Step, totals: Totals) -> Step:
-        """Move the centres to the means, or note why they stay."""
+        """Move the centres to the means, if that promises enough and `max_iter` allows it."""
         centers = state.next.centers
         means = totals.centers(centers, self.problem.spherical)
         sse, after = steady(np.array([totals.sse, Frozen(totals, centers).under(means).sse]))
-        if sse - after <= self.stop.tol * sse or state.strikes >= _STRIKES:
-            return replace(state, reason="tol")
-        if len(state.history) >= self.stop.max_iter:
-            return replace(state, reason="max-iter")
+        state = replace(state, promise=float(1 - after / sse) if sse else 0.0)
+        if state.promise <= self.stop.tol or len(state.history) >= self.stop.max_iter:
+            return state
         history = (*state.history, totals.sse)
-        return replace(state, next=replace(state.next, centers=means), history=history)
+        errors = ranked(self.problem.preview(), Codebook(means), 1).costs
+        return replace(state, next=Place(means, state.next.rule.jittered(errors)), history=history)
 
     def _settled(self, state: Step, totals: Totals, band: Listing, prices: np.ndarray) -> Step:
         """Assign the band. If that does not meet the limits, its moves stay and another follows."""
-        (centers, rule), k = (state.next.centers, state.next.rule), self.limits.n_clusters
+        centers, rule, k = state.next.centers, state.next.rule, self.limits.n_clusters
         slots = self._assigned(band, rule, totals.sums.sizes, 1.0)[0]
         labels = taken(band.labels, slots)
         sizes = np.bincount(labels, minlength=k) - np.bincount(band.present, minlength=k)
         sizes += totals.sums.sizes
-        moved = replace(
-            rule, exceptions=rule.exceptions.updated(band.ids, labels, band.labels[:, 0])
-        )
-        rise = (taken(band.costs, slots) - taken(band.costs, band.own)).sum()
-        sse = totals.sse and max(0.0, totals.sse + rule.mean_weight * float(rise))
-        surplus = self.limits.surplus(sizes)
+        exceptions = rule.exceptions.updated(band.ids, labels, band.labels[:, 0])
+        rises = taken(band.costs, slots) - taken(band.costs, band.own)
+        rises -= rule.noise(band.ids, labels) - rule.noise(band.ids, band.present)
+        sse = max(0.0, totals.sse + rule.mean_weight * float(rises.sum()))
+        surplus, settled = self.limits.surplus(sizes), replace(rule, exceptions=exceptions)
         if state.best and (surplus.any() or steady(sse) >= steady(state.best.objective)):
-            return _ended(replace(state, reason="tol"))
+            return _given_up(state)
         if surplus.any():
-            if not state.mending:
-                _log.warning(
-                    "Prices do not meet the limits. Moving rows regardless, at a cost in SSE."
-                )
             mending = surplus, sizes
-            return replace(state, next=Place(centers, moved), mending=mending, strikes=_STRIKES)
-        best = Balanced(centers, sse, sizes, (*state.history, sse), 0, "", moved)
-        state = replace(state, next=Place(centers, replace(rule, prices=prices)), best=best)
-        state = state if state.reason else self._moved(state, totals)
-        return _ended(state) if state.reason else state
+            return replace(state, next=Place(centers, settled), mending=mending, strikes=_STRIKES)
+        best = Balanced(centers, sse, sizes, (*state.history, sse), 0, "", settled)
+        if state.mending:
+            return _ended(state, best, STALLED)
+        following = Place(centers, replace(rule, prices=prices))
+        state = self._moved(Step(following, state.number, state.history, best=best), totals)
+        if len(state.history) == len(best.history):
+            return state
+        if state.promise > self.stop.tol:
+            return _ended(state, best, "max-iter")
+        costly = sse > (1 + max(_NOTABLE, 2 * self.stop.tol)) * totals.sse
+        return _ended(state, best, STALLED if costly else "tol")
 
     def _assigned(
         self, band: Listing, rule: Rule, sizes: np.ndarray, share: float
@@ -226,17 +230,20 @@ class ByBand:
         book, rule = Codebook(state.next.centers), state.next.rule
         labels, costs = ranked(self.problem.preview(), book, min(2, k), Terms(frozen(rule.prices)))
         priced = costs + rule.prices[labels]
-        floor = max(_FLOOR * float(costs[:, 0].sum()) / max(1, len(costs)), rule.jitter)
+        floor = max(_FLOOR * typical(costs[:, 0]), rule.jitter)
         rates = np.append(1 / np.maximum(priced[:, -1] - priced[:, 0], floor), 1 / floor)
         bar = self.band_rows / self.limits.n_rows / float(rates.mean())
         spares = Spares(stream(seed, 1), np.arange(1.0, k + 1))
         return _Odds(seed, floor, bar, self.band_rows), spares
 
 
-def _ended(state: Step) -> Step:
+def _given_up(state: Step) -> Step:
     assert state.best is not None
-    n_iter = max(1, len(state.best.history) - 1)
-    result = replace(state.best, n_iter=n_iter, stop_reason=state.reason)
+    return _ended(state, state.best, STALLED if state.promise > _NOTABLE else "tol")
+
+
+def _ended(state: Step, best: Balanced, reason: str) -> Step:
+    result = replace(best, n_iter=max(1, len(best.history) - 1), stop_reason=reason)
     return replace(state, history=result.history, best=None, result=result)
 
 

@@ -24,6 +24,7 @@ from dkmeans.kernels.shared.hashing import stream, uniform
 _HEAT = 0.5  # the first noise, in gaps that a quarter of the rows are within
 _WIDEST_GAP = 0.15  # of the mean cost: clusters that lie far apart gain nothing by trading rows
 _NEGLIGIBLE = 1e-4  # of the jitter
+_COARSE = 16  # times the jitter that suits the final centres
 _MOST_CLOSINGS = 30
 
 
@@ -67,47 +68,49 @@ class InFull:
         Under a `max_iter` of 0 the centres stay.
         """
         reason = "" if self.stop.max_iter else "max-iter"
-        state = Round(centers, rule, daring, self.limits.n_rows, reason=reason)
+        state = Round(
+            centers, rule, daring and self.stop.max_iter > 1, self.limits.n_rows, reason=reason
+        )
         result = self.problem.tracker.iterate("balance", state, self._advance).result
         assert result is not None
         return result
 
     def _advance(self, state: Round) -> Round:
-        k, book, rule = len(state.centers), Codebook(state.centers), state.rule
+        k, book = len(state.centers), Codebook(state.centers)
         seed = stream(self.problem.seed, "spares", self.limits.n_rows, state.number)
         how = breadth(self.limits.n_rows, k), Spares(seed, np.arange(1.0, k + 1))
-        parts, sse = self.problem.blocks.fold(_list, book, rule, *how, merge=pairwise)
-        listing = Listing.joined(parts)
+        parts, errors, sse = self.problem.blocks.fold(_list, book, state.rule, *how, merge=pairwise)
+        listing, fitting = Listing.joined(parts), state.rule.jittered(np.concatenate(errors))
         parts.clear()
+        if state.reason and fitting.jitter < state.rule.jitter / _COARSE:
+            return replace(state, rule=fitting, closings=0)
         if state.closings and self._is_closed(state, listing):
             return self._ended(state, listing, sse)
+        prices, labels = self._assigned(state, listing, seed)
+        surplus, before = self.limits.surplus(np.bincount(labels, minlength=k)), state.left_over
+        labels = _forced(labels, surplus) if before is None else labels
+        rule = replace(state.rule, prices=prices, exceptions=Named(listing.ids, labels))
+        state = replace(state, rule=rule, left_over=None, number=state.number + 1)
+        if (left := int(surplus.clip(0).sum())) and before is not None:
+            return replace(state, left_over=left if left < 0.8 * before else None)
+        if state.reason:
+            return replace(state, closings=state.closings + (not left))
+        return self._moved(state, book, fitting.jitter)
+
+    def _assigned(self, state: Round, listing: Listing, seed: int) -> tuple[np.ndarray, np.ndarray]:
+        """New prices and labels."""
         if state.left_over is not None:
-            listing.costs[:, -1], listing.labels[:, -1] = (
-                taken(listing.costs, listing.own),
-                listing.present,
-            )
+            listing.costs[:, -1] = taken(listing.costs, listing.own)
+            listing.labels[:, -1] = listing.present
         daring = state.daring and not state.reason and bool(state.history)
         costs = self._daring_costs(state, listing, seed) if daring else listing.costs
         # While centres move, an empty cluster takes a row, and so gets a place among the others.
-        low = max(self.limits.low, 0 if state.reason else 1)
-        limits = np.full(k, low), np.full(k, self.limits.high)
-        slots, prices = transport(listing.labels, costs, rule.prices, *limits)
-        labels = taken(listing.labels, slots)
-        surplus, before = self.limits.surplus(np.bincount(labels, minlength=k)), state.left_over
-        labels = labels if before is not None else _forced(labels, surplus)
-        rule = replace(rule, prices=prices, exceptions=Named(listing.ids, labels))
-        state, met = (
-            replace(state, rule=rule, left_over=None, number=state.number + 1),
-            not surplus.any(),
-        )
-        if before is not None and not met:
-            left = int(surplus.clip(0).sum())
-            return replace(state, left_over=left if left < 0.8 * before else None)
-        if state.reason:
-            return replace(state, closings=state.closings + met)
-        return self._moved(state, book)
+        limits = max(self.limits.low, 0 if state.reason else 1), self.limits.high
+        low, high = (np.full(len(state.centers), limit) for limit in limits)
+        slots, prices = transport(listing.labels, costs, state.rule.prices, low, high)
+        return prices, taken(listing.labels, slots)
 
-    def _moved(self, state: Round, book: Codebook) -> Round:
+    def _moved(self, state: Round, book: Codebook, jitter: float) -> Round:
         """Move the centres to the means of the new labels, or stop them where they are."""
         found = self.problem.blocks.fold(named_totals, book, state.rule.exceptions)
         totals, history = found.among(len(book)), (*state.history, found.sse)
@@ -116,13 +119,12 @@ class InFull:
         stalled = len(last) > 1 and last[0] - last[1] <= self.stop.tol * last[0]
         if state.daring:
             more = len(history) <= self.noisy_rounds + 1 or not stalled
-            state = replace(state, daring=more and 2 * len(history) <= self.stop.max_iter)
+            state = replace(state, daring=more and 2 * len(history) < self.stop.max_iter)
         elif np.array_equal(means, state.centers):
             return replace(state, reason="fixed-point", closings=1)
         elif stalled or len(history) >= self.stop.max_iter:
             state = replace(state, reason="tol" if stalled else "max-iter")
-        error = float(last[-1]) / (state.rule.mean_weight * self.limits.n_rows)
-        return replace(state, centers=means, rule=state.rule.jittered(error))
+        return replace(state, centers=means, rule=replace(state.rule, jitter=jitter))
 
     def _daring_costs(self, state: Round, listing: Listing, seed: int) -> np.ndarray:
         """What the SSE would change by as the centres follow a row, and noise against staying."""
@@ -162,11 +164,11 @@ class InFull:
 
 def _list(
     block: Block, book: Codebook, rule: Rule, few: int, spares: Spares
-) -> tuple[list[Listing], float]:
-    """Also the SSE of the rows' present clusters."""
+) -> tuple[list[Listing], list[np.ndarray], float]:
+    """Also their squared errors and SSE in their present clusters."""
     listing = list_options(block, book, rule, few, spares)
     errors = squared_errors(block.rows, book.centers, listing.present)
-    return [listing], float(block.weigh(errors).sum())
+    return [listing], [errors], float(block.weigh(errors).sum())
 
 
 def _forced(labels: np.ndarray, surplus: np.ndarray) -> np.ndarray:

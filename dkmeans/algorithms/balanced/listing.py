@@ -40,7 +40,7 @@ def _solving_bytes(n_rows: int, n_clusters: int) -> int:
     """Their listing, as it is joined and as its costs are adjusted, and the routes."""
     entries = n_rows * FEW * 5 // 4
     routes = min(entries, n_clusters**2)
-    return n_rows * (2 * BYTES_PER_ROW + 32) + entries * BYTES_PER_ENTRY + routes * BYTES_PER_ROUTE
+    return n_rows * (2 * BYTES_PER_ROW + 40) + entries * BYTES_PER_ENTRY + routes * BYTES_PER_ROUTE
 
 
 def breadth(n_rows: int, n_clusters: int) -> int:

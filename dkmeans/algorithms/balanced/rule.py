@@ -12,8 +12,9 @@ from dkmeans.kernels.nearest.codebook import Codebook
 from dkmeans.kernels.ranking.costs import Terms
 from dkmeans.kernels.ranking.search import ranked
 from dkmeans.kernels.shared.distance import frozen, squared_errors
+from dkmeans.kernels.shared.hashing import uniform
 
-_JITTER_BITS = 28  # below a row's mean error
+_JITTER_BITS = 28  # below a typical error
 
 
 @dataclass(frozen=True)
@@ -59,11 +60,21 @@ class Rule:
             return terms
         return terms._replace(weights=frozen(block.weights / self.mean_weight))
 
-    def jittered(self, error: float) -> "Rule":
-        """With a jitter that is lost beside a row's mean squared error, if there is any."""
-        if not error > 1e-250:
+    def noise(self, ids: np.ndarray, labels: np.ndarray) -> np.ndarray:
+        """The jitter's part in what these rows pay for these centres."""
+        return self.jitter * uniform(self.seed, ids * len(self.prices) + labels)
+
+    def jittered(self, errors: np.ndarray) -> "Rule":
+        """With a jitter that is lost beside a typical one of these, if they are not all 0."""
+        if not (error := typical(errors)):
             return self
         return replace(self, jitter=2.0 ** (frexp(error)[1] - _JITTER_BITS))
+
+
+def typical(errors: np.ndarray) -> float:
+    """The median of the positive squared errors, or 0. One far row would swamp a mean."""
+    positive = errors[errors > 1e-250]
+    return float(np.median(positive)) if len(positive) else 0.0
 
 
 @dataclass(frozen=True)

@@ -136,8 +136,8 @@ class Balancing:
         errors = nearest_errors(Block(preview, None, range(len(preview))), Codebook(centers))[1]
         mean_weight = float(steady(found.weight / found.n_rows))
         rule = Rule(np.zeros(len(centers)), mean_weight, 0.0, stream(self.problem.seed, "jitter"))
-        spread = float(steady(self.problem.variance))
-        return rule.jittered(1).jittered(spread).jittered(errors.sum() / max(1, len(errors)))
+        spread = steady(np.array([self.problem.variance])) if self.problem.variance else np.ones(1)
+        return rule.jittered(spread).jittered(errors)
 
 
 def bisection_bytes(sample_rows: int, n_clusters: int, n_features: int) -> int:

@@ -73,7 +73,7 @@ class Clustering:
     sizes: np.ndarray  # (k,) int64
     history: tuple[float, ...]  # the objective at the start, and after each iteration
     n_iter: int
-    stop_reason: str  # "fixed-point", "tol" or "max-iter"
+    stop_reason: str  # "fixed-point", "tol", "max-iter" or "stalled"
 
 
 def pose(

@@ -6,6 +6,8 @@ from typing import Literal
 
 import numpy as np
 
+STALLED = "stalled"  # a reason to stop: there is more to gain, but no way to it
+
 
 @dataclass(frozen=True)
 class StopRule:

@@ -51,7 +51,7 @@ def _work(
     truth = labelling.truth_of(settings, data)  # a wrong name should not cost a fit
     plan.model.set_params(memory_limit=limit, checkpoint=_checkpoint(settings, writer))
     model = _fitted(settings, plan, data)
-    if not model.converged_:
+    if model.stop_reason_ == "max-iter":
         _log.warning("Not converged after %d iterations. Raise --max-iter.", model.n_iter_)
     release_freed_memory()
     model.set_params(memory_limit="auto")  # this machine's limit is not the model's

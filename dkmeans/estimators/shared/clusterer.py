@@ -17,6 +17,7 @@ from dkmeans.algorithms.seeding.request import Request
 from dkmeans.algorithms.shared import assignment
 from dkmeans.algorithms.shared.problem import Clustering, Problem
 from dkmeans.algorithms.shared.samples import sample_bytes
+from dkmeans.algorithms.shared.stopping import STALLED
 from dkmeans.engine.budget import Needs
 from dkmeans.engine.preparation import LARGEST_VALUE, Preparation
 from dkmeans.engine.reading import SourceBlocks
@@ -161,7 +162,8 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
         self.cluster_centers_ = np.array(self._reported_centers(fitted))
         self.inertia_, self.cluster_sizes_ = float(result.objective), np.array(result.sizes)
         self.n_iter_, self.history_ = result.n_iter, np.array(result.history)
-        self.stop_reason_, self.converged_ = result.stop_reason, result.stop_reason != "max-iter"
+        self.stop_reason_ = result.stop_reason
+        self.converged_ = result.stop_reason not in ("max-iter", STALLED)
         self.__dict__.pop("merged_labels_", None)
         if (groups := fitted.groups) is not None:
             self.merged_labels_ = np.array(groups)

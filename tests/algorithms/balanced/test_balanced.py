@@ -12,6 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
+from sklearn.exceptions import ConvergenceWarning
 
 from dkmeans import BalancedKMeans, InputError, KMeans, load, metrics
 from dkmeans.algorithms.balanced import by_band, listing
@@ -47,7 +48,8 @@ def cases(draw, most_rows, most_clusters):
     low = draw(st.none() | st.integers(0, n // k))
     high = draw(st.none() | st.integers(-(-n // k), -(-n // k) * 2))
     model = BalancedKMeans(k, size_min=low, size_max=high, effort=0.1, random_state=0)
-    model.max_iter = draw(st.sampled_from([1, 300]))
+    model.max_iter = draw(st.sampled_from([1, 2, 300]))
+    model.init = draw(st.sampled_from([model.init, rng.normal(0, 100, (k, x.shape[1]))]))
     limits = (n // k, -(-n // k)) if low is high is None else (low or 0, high or n)
     return model, x, weights, limits, draw(chunkings(n))
 
@@ -84,6 +86,7 @@ def test_small_cases_cost_what_the_linear_programme_finds(case):
     with block_per_chunk():
         model.fit(da.from_array(x, chunks=(chunks, -1)), sample_weight=weights)
     check_sizes(model, *limits)
+    assert model.n_iter_ <= model.max_iter
     weights = np.ones(len(x)) if weights is None else weights
     costs = squared_distances(x, model.cluster_centers_) * weights[:, None]
     assert model.inertia_ == pytest.approx(sse_under(model, x, weights), rel=1e-9, abs=1e-12)
@@ -110,7 +113,7 @@ def test_limits_hold_by_way_of_a_tiny_band_and_chunks_change_nothing(case):
     check_sizes(model, *limits)
     assert_array_equal(model.labels_, whole.labels_)
     expected = sse_under(model, x, 1 if weights is None else weights)
-    assert model.inertia_ == pytest.approx(expected, rel=1e-7, abs=1e-6)
+    assert model.inertia_ == pytest.approx(expected, rel=1e-9, abs=1e-9)
 
 
 def test_limits_hold_where_no_price_ever_helps():
@@ -118,10 +121,25 @@ def test_limits_hold_where_no_price_ever_helps():
     with (
         mock.patch.object(listing, "_FEWEST_ROWS", 100),
         mock.patch.object(by_band.ByBand, "_assigned", lambda *a: (assigned(*a)[0], np.zeros(7))),
+        pytest.warns(ConvergenceWarning, match="would not settle"),
     ):
         model = BalancedKMeans(7, init=x[:7], working_set=64).fit(x)
     check_sizes(model, 714, 715)
-    assert len(model._fitted.result.rule.exceptions.ids) > 300
+    assert (model.stop_reason_, model.converged_) == ("stalled", False)
+
+
+@pytest.mark.parametrize("limits", [{}, {"size_min": 10}])
+def test_a_far_row_does_not_blur_the_other_clusters(limits):
+    x = blobs(2000, 2, 1)
+    x[5, 0] = 1e7
+    model = BalancedKMeans(10, effort=0.1, random_state=0, **limits).fit(x)
+    others = model.labels_ != model.labels_[5]
+    assert np.square(x - model.cluster_centers_[model.labels_])[others].sum(axis=1).mean() < 0.4
+
+
+def test_a_band_finds_the_equal_pieces_of_a_line():
+    model = BalancedKMeans(10, working_set="1MB", random_state=0).fit(np.arange(1e5)[:, None])
+    assert model.inertia_ == pytest.approx(1e5 * (1e8 - 1) / 12, rel=1e-3)
 
 
 @pytest.mark.parametrize("shape", ["sorted", "half identical", "heavy tail"])
