@@ -62,8 +62,12 @@ def _is_legible(kind: pa.DataType) -> bool:
 
 
 def _words(values: pa.ChunkedArray) -> list[str]:
-    texts = values.cast(pa.large_string()).to_pylist()
-    return [" ".join((text or "")[: 4 * _LONGEST].split()) for text in texts]
+    """Nothing for a type that has no text, as the report must not fail the labels."""
+    try:
+        cells = values.cast(pa.large_string()).cast(pa.large_binary()).to_pylist()
+    except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
+        return [""] * len(values)
+    return [" ".join((c or b"")[: 8 * _LONGEST].decode(errors="replace").split()) for c in cells]
 
 
 def _line(cells: tuple[str, ...]) -> str:
