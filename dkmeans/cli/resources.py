@@ -97,6 +97,7 @@ def _local_cluster(settings: Settings, stack: ExitStack) -> Any:
     allocator = {name: str(value) for name, value in OWN_PROCESS.items()}
     stack.enter_context(dask.config.set({spawn: dask.config.get(spawn) | allocator}))
     stack.enter_context(dask.config.set({"distributed.p2p.comm.buffer": limit // 16}))  # else 1 GiB
+    logging.getLogger("distributed.shuffle").setLevel(logging.ERROR)  # it warns of its routine
     encrypted = dask.config.get("distributed.comm.require-encryption", False)
     cluster = LocalCluster(
         n_workers=count,

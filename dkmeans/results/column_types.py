@@ -1,14 +1,15 @@
 """One type for each column of a table that is written again, whatever its batches have."""
 
 import logging
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from itertools import count
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dkmeans.readers.tables.columns import PARTITION_KEY, is_text, unwrapped
+from dkmeans.errors import InputError
+from dkmeans.readers.tables.columns import PARTITION_KEY, is_text, quoted, unwrapped
 from dkmeans.readers.tables.table import Table
 
 _INTEGER = r"^(0|-?[1-9][0-9]{0,17})$"  # as an int64, it prints the same again
@@ -27,16 +28,19 @@ class ColumnTypes:
         self._exact = {name: [pa.float64(), pa.int64(), pa.uint64()] for name in names}
 
     def see(self, batch: pa.Table) -> None:
-        for name, before in self._types.items():
-            values = unwrapped(batch[name])
-            if pa.types.is_integer(values.type) or pa.types.is_floating(values.type):
-                self._exact[name] = [kind for kind in self._exact[name] if _holds(kind, values)]
-            self._types[name] = _common_type(before, values.type)
-            if is_text(values.type):
-                values = values.cast(pa.string())
-                self.ascii &= _always(pc.string_is_ascii(values))
-                if name in self._whole and not _always(pc.match_substring_regex(values, _INTEGER)):
-                    self._whole.remove(name)
+        for name in self._types:
+            with naming(name):
+                self._see(name, unwrapped(batch[name]))
+
+    def _see(self, name: str, values: pa.Array) -> None:
+        if pa.types.is_integer(values.type) or pa.types.is_floating(values.type):
+            self._exact[name] = [kind for kind in self._exact[name] if _holds(kind, values)]
+        self._types[name] = _common_type(self._types[name], values.type)
+        if is_text(values.type):
+            values = values.cast(pa.string())
+            self.ascii &= _always(pc.string_is_ascii(values))
+            if name in self._whole and not _always(pc.match_substring_regex(values, _INTEGER)):
+                self._whole.remove(name)
 
     def found(self) -> dict[str, pa.DataType]:
         """By name."""
@@ -48,6 +52,38 @@ class ColumnTypes:
             exact = next(iter(self._exact[name]), pa.string()) if rounds else kind
             types[name] = pa.int64() if name in self._whole else exact
         return types
+
+
+@contextmanager
+def naming(column: str) -> Iterator[None]:
+    """Put into words that Arrow cannot deal with a column's values."""
+    try:
+        yield
+    except (pa.ArrowInvalid, pa.ArrowNotImplementedError, pa.ArrowTypeError) as error:
+        raise InputError(
+            f"Column {quoted(column)} cannot be written ({error}). Mend its values, or give it one "
+            "type in all files."
+        ) from None
+
+
+def plain_type(kind: pa.DataType) -> pa.DataType:
+    """Without views and categories at any depth, as Arrow cannot reorder all of those."""
+
+    def plain(field: pa.Field) -> pa.Field:
+        return field.with_type(plain_type(field.type))
+
+    if pa.types.is_dictionary(kind):
+        return plain_type(kind.value_type)
+    if pa.types.is_struct(kind):
+        return pa.struct(map(plain, kind))
+    if pa.types.is_map(kind):
+        return pa.map_(plain(kind.key_field), plain(kind.item_field))
+    if pa.types.is_fixed_size_list(kind):
+        return pa.list_(plain(kind.value_field), kind.list_size)
+    if pa.types.is_list(kind) or pa.types.is_large_list(kind):
+        return (pa.list_ if pa.types.is_list(kind) else pa.large_list)(plain(kind.value_field))
+    views = {"string_view": pa.large_string(), "binary_view": pa.large_binary()}
+    return views.get(str(kind), kind)
 
 
 def beside(own: list[str], names: list[str], fold: Callable[[str], str] = str) -> list[str]:

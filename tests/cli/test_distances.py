@@ -5,6 +5,8 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
@@ -80,6 +82,12 @@ def test_a_balanced_fit_writes_the_labels_that_keep_its_limits(dk):
     assert "Sizes were limited, and run from 85 to 86" in Path("run/report.html").read_text()
     assert "Raise size_max to 86" in dk("fit x.csv -k 7 --method balanced --size-max 85 -o no").err
     assert not os.path.exists("no")
+
+
+def test_a_kept_column_without_a_text_does_not_fail_the_fit(dk):
+    when = pa.array([1, 2], pa.timestamp("s", "Foo/Bar"))
+    pq.write_table(pa.table({"a": [1, 2], "when": when}), "t.parquet")
+    assert dk("fit t.parquet -k 2 --keep when -o run").status == 0
 
 
 def test_a_lost_chunk_of_distances_is_written_again(dk, rows, monkeypatch):

@@ -3,19 +3,21 @@
 import json
 import os
 import shutil
+from datetime import datetime
 from decimal import Decimal
 from pathlib import Path
 
 import duckdb
 import numpy as np
 import pandas as pd
+import polars as pl
 import pyarrow as pa
 import pyarrow.dataset as ds
 import pyarrow.parquet as pq
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from dkmeans import KMeans, load
+from dkmeans import KMeans, load, open_data
 from dkmeans.results.partition import writing
 from dkmeans.storage.locations import Location
 from tests.oracles import blobs, squared_distances
@@ -124,6 +126,47 @@ def test_columns_that_only_some_files_have_are_kept(dk):
     assert dk("partition run t -o out").status == 0
     found = read().sort_by("a").select(["a", "day", "late"]).to_pydict()
     assert found == {"a": [1, 2, 8.5], "day": [1, 1, 2], "late": [None, None, "new"]}
+
+
+def test_what_pandas_spark_and_polars_write(dk):
+    a, late = [1.0, 2, 8, 9], datetime(9999, 12, 31)
+    pd.DataFrame({"a": a}, pd.RangeIndex(50, 58, 2, name="id")).to_parquet(
+        "pd.parquet", row_group_size=3
+    )
+    table = pa.table({"a": a, "until": [late] * 4})
+    pq.write_table(table, "spark.parquet", use_deprecated_int96_timestamps=True, store_schema=False)
+    frame = pl.DataFrame({"a": a, "tags": [["x", "y"]] * 4, "raw": [b"1"] * 4})
+    frame.write_ipc("pl.arrow")
+    frame.cast({"tags": pl.List(pl.Categorical)}).write_parquet("pl.parquet", row_group_size=2)
+    dk("fit pd.parquet -k 2 -o run")
+    for source, name, values in [
+        ("pd.parquet", "id", [50, 52, 54, 56]),
+        ("spark.parquet", "until", [late] * 4),
+        ("pl.arrow", "tags", [["x", "y"]] * 4),
+        ("pl.parquet", "tags", [["x", "y"]] * 4),
+    ]:
+        done = dk(f"partition run {source} -o out --overwrite")
+        assert done.status == 0, done.err
+        assert read().sort_by("a")[name].to_pylist() == values
+
+
+def test_a_column_that_cannot_be_written_is_named(dk):
+    Path("1.csv").write_text("a,b\n1,x\n2,y\n")
+    Path("2.csv").write_text("a,b,late\n8,x,z\n9,y,z\n")
+    dk("fit 1.csv -k 2 -o run")
+    assert 'differ in the column "late"' in dk("partition run 1.csv 2.csv -o out").err
+    for number, odd in enumerate([[[1]], ["text"]]):
+        pq.write_table(pa.table({"a": [1], "odd": odd}), f"{number}.parquet")
+    os.mkdir("out")
+    done = dk("partition run 0.parquet 1.parquet -o out")
+    assert (done.status, 'Column "odd" cannot' in done.err, os.listdir("out")) == (2, True, [])
+
+
+def test_long_cells_are_read_a_few_at_a_time(tmp_path):
+    texts = [f"{i:050000}" for i in range(400)]
+    pq.write_table(pa.table({"a": np.ones(400), "text": texts}), tmp_path / "t.parquet")
+    sizes = [batch.nbytes for batch in open_data(tmp_path / "t.parquet").batches(["text"])]
+    assert max(sizes) < 9e6 < 2e7 < sum(sizes)
 
 
 @pytest.mark.parametrize("count", [1, 500])

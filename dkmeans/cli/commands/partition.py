@@ -2,7 +2,8 @@
 
 import logging
 import os
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any
 
@@ -15,9 +16,11 @@ from dkmeans.estimators.shared.describing import digest
 from dkmeans.kernels.shared.hashing import stream
 from dkmeans.readers.dataset.base import Dataset
 from dkmeans.results.partition.picking import Picking
+from dkmeans.results.partition.pieces import check_columns
 from dkmeans.results.partition.writing import write_partition
 from dkmeans.results.runs.folder import Run, Summary, Writer
 from dkmeans.results.zarr_labels import StoredRecords
+from dkmeans.storage.locations import Location
 
 _log = logging.getLogger("dkmeans")
 
@@ -30,12 +33,30 @@ def execute(settings: Settings) -> Summary:
     run = Run.around(output := locate(settings, "output"))
     model, data = fitted_input(settings, run)
     check_spares_model(settings)
-    if output.is_local:
-        with suppress(OSError):  # only an empty folder
-            os.rmdir(output.path)
     picks = PICKS.given(settings) | {name: settings[name] for name in settings.keys() & {"seed"}}
     job = job_digest(settings, data, "partition", digest(model), sorted(picks.items()))
-    return run_once(settings, run, data, job, [output.name], partial(_work, settings, model, data))
+    check_columns(data)
+    with _in_place_of_empty(output):
+        return run_once(
+            settings, run, data, job, [output.name], partial(_work, settings, model, data)
+        )
+
+
+@contextmanager
+def _in_place_of_empty(output: Location) -> Iterator[None]:
+    """An empty folder makes way, and comes back if the job fails."""
+    removed = False
+    if output.is_local and os.path.isdir(output.path):
+        if os.path.samefile(output.path, "."):
+            raise InputError("The output is replaced whole, so name a folder inside this one.")
+        with suppress(OSError):
+            os.rmdir(output.path)
+            removed = True
+    try:
+        yield
+    finally:
+        if removed:
+            os.makedirs(output.path, exist_ok=True)
 
 
 def _work(settings: Settings, model: Any, data: Dataset, writer: Writer, limit: int) -> Summary:

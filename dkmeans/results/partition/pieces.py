@@ -13,15 +13,17 @@ from dask.task_spec import DataNode, Task
 
 from dkmeans.engine.graphs import Graph
 from dkmeans.engine.pieces import Pieces, cut
+from dkmeans.errors import InputError
 from dkmeans.kernels.shared.hashing import chosen, uniform
+from dkmeans.readers import detection
 from dkmeans.readers.dataset.base import Dataset
 from dkmeans.readers.dataset.table import TableDataset
-from dkmeans.readers.tables.columns import is_list, is_text, unwrapped
+from dkmeans.readers.tables.columns import folded, is_list, is_text, quoted, unwrapped
 from dkmeans.readers.tables.parquet.files import File
 from dkmeans.readers.tables.parquet.table import ParquetTable
 from dkmeans.readers.tables.spelling import Spelling
 from dkmeans.readers.tables.table import Table
-from dkmeans.results.column_types import ColumnTypes
+from dkmeans.results.column_types import ColumnTypes, naming, plain_type
 from dkmeans.results.table_labels import changed
 from dkmeans.storage.atomic import read_whole, write_whole
 from dkmeans.storage.failures import retrying
@@ -43,6 +45,20 @@ class Whole:
     scratch: Scratch | None = None  # it lasts as long as this does
 
 
+def check_columns(data: Dataset) -> None:
+    """Refuse files of one table whose columns differ. Only Parquet's are filled with nulls."""
+    if not isinstance(data, TableDataset) or isinstance(data.table, ParquetTable):
+        return
+    ours = set(map(folded, data.table.stored))
+    for file in data.files[1:] if data.table.named else ():
+        theirs = detection.read(file.origin, data.options).values
+        if odd := theirs.named and ours ^ set(map(folded, theirs.stored)):
+            raise InputError(
+                f"{data.files[0]} and {file} differ in the column {quoted(min(odd))}, and every "
+                "column is to be written. Give the files the same columns, or use Parquet."
+            )
+
+
 def whole_of(data: Dataset, piece_bytes: int, step: int) -> Whole:
     """A table is read once for this, without the features if their types are known."""
     if isinstance(data, TableDataset):
@@ -56,10 +72,9 @@ def whole_of(data: Dataset, piece_bytes: int, step: int) -> Whole:
 
 
 def _numbered(span: range, rows: np.ndarray) -> pa.Table:
-    """Parquet has no big-endian numbers, and Spark no float16."""
-    kind = (
-        np.float32 if rows.dtype.kind == "f" and rows.itemsize < 4 else rows.dtype.newbyteorder("=")
-    )
+    """Parquet has no big-endian numbers and no long doubles, and Spark no float16."""
+    floats = np.float32 if rows.itemsize <= 4 else np.float64
+    kind = floats if rows.dtype.kind == "f" else rows.dtype.newbyteorder("=")
     values = pa.FixedSizeListArray.from_arrays(
         np.ascontiguousarray(rows, kind).ravel(), rows.shape[1]
     )
@@ -83,7 +98,8 @@ class _Typing:
     def _column(self, name: str, values: pa.Array) -> pa.Array:
         if name in self.numbers:
             return pa.array(self.spelling.read(values)[0], from_pandas=True)
-        return values.cast(self.types[name])
+        with naming(name):
+            return values.cast(self.types[name])
 
 
 def _of_table(data: TableDataset, piece_bytes: int, step: int) -> Whole:
@@ -107,7 +123,9 @@ def _of_table(data: TableDataset, piece_bytes: int, step: int) -> Whole:
         raise changed(data)
     found = survey.found() | {name: unwrapped(first[name]).type for name in known}
     numbers -= {name for name in numbers if found[name] == pa.int64()}
-    typing = _Typing({name: found[name] for name in names}, frozenset(numbers), table.spelling)
+    typing = _Typing(
+        {name: plain_type(found[name]) for name in names}, frozenset(numbers), table.spelling
+    )
     scratch, pieces = None, _row_groups(table, np.array(edges), piece_bytes)
     if pieces is None:
         scratch = Scratch(data.options.scratch, data.options.storage_options)

@@ -35,6 +35,7 @@ class View:
     schema: pa.Schema | None = None  # the table's columns; one that the file lacks is null
     stored_names: dict[str, str] = field(default_factory=dict)  # where the file has others
     kept: np.ndarray | None = None  # a bit for each row, unless none is deleted
+    index: tuple[str, int, int] | None = None  # a column of even steps: name, start and step
 
     @property
     def changes_values(self) -> bool:
@@ -84,6 +85,23 @@ class File:
             own = schema if schema.names == own.names else own
         return own.with_metadata(footer.metadata)
 
+    def range_index(self) -> tuple[str, int, int] | None:
+        """A named index that pandas has stored as its start and step alone."""
+        for index in (self.declared().pandas_metadata or {}).get("index_columns", ()):
+            if isinstance(index, dict) and index["name"] is not None:
+                return str(index["name"]), index["start"], index["step"]
+        return None
+
+    def row_bytes(self, group: int, names: Sequence[str]) -> float:
+        """What a row of these columns takes as stored, before compression."""
+        found = _footer(self.location, self.opening).row_group(group)
+        stored = tuple(f"{self.view.stored_names.get(name, name)}." for name in names)
+        chunks = (found.column(i) for i in range(found.num_columns))
+        sizes = (
+            c.total_uncompressed_size for c in chunks if f"{c.path_in_schema}.".startswith(stored)
+        )
+        return sum(sizes) / max(1, found.num_rows)
+
     def batches(self, groups: Iterable[int], names: Sequence[str], rows: int) -> Iterator[pa.Table]:
         """Some columns of some row groups, up to so many rows at a time."""
         if self.view.kept is None:
@@ -104,6 +122,7 @@ class File:
                 metadata=_footer(self.location, self.opening),
                 buffer_size=_LOCAL_BUFFER if self.location.is_local else _REMOTE_BUFFER,
                 pre_buffer=False,
+                coerce_int96_timestamp_unit="us",  # Spark's; nanoseconds overflow after 2262
             )
             present = set(file.schema_arrow.names)
             own = {n: s for n in names if (s := self.view.stored_names.get(n, n)) in present}
@@ -113,13 +132,21 @@ class File:
                     f"{self.location} has no column {quoted(lacking[0])}, which other files "
                     "have. Name only files of one table, or leave the column out with --columns."
                 )
-            for batch in file.iter_batches(rows, groups, list(own.values()), use_threads=False):
-                columns = [
-                    batch[own[n]] if n in own else self._filled(n, len(batch)) for n in names
-                ]
-                yield pa.table(columns, names=list(names))
+            for group in groups:  # Arrow cannot join nested categories across them
+                first = sum(self.groups[:group]) if self.view.index else 0
+                for batch in file.iter_batches(
+                    rows, [group], list(own.values()), use_threads=False
+                ):
+                    span = range(first, first := first + len(batch))
+                    columns = [batch[own[n]] if n in own else self._filled(n, span) for n in names]
+                    yield pa.table(columns, names=list(names))
 
-    def _filled(self, name: str, n_rows: int) -> pa.Array:
+    def _filled(self, name: str, span: range) -> pa.Array:
+        n_rows = len(span)
+        if self.view.index and name == self.view.index[0]:
+            return pa.array(
+                self.view.index[1] + self.view.index[2] * np.arange(span.start, span.stop)
+            )
         if name not in self.keys:
             return pa.nulls(n_rows)
         return pa.repeat(pa.scalar(self.keys[name], pa.string()), n_rows)

@@ -88,14 +88,19 @@ class ParquetTable(Table):
         return len({file.types for file, _ in self.row_groups}) == 1
 
     def with_every_column(self) -> "ParquetTable":
-        """For `batches`: also the columns that only some files have, which are null in the rest."""
+        """For `batches`: also pandas' index, and columns that are null where a file lacks them."""
         columns, other = dict(self.columns), copy(self)
         for file in {file.types: file for file in self._files}.values():
             columns |= {n: Column(n) for n in retrying(file.declared).names if n not in columns}
         for file in self._files:
             columns |= {n: Column(n, left_out=PARTITION_KEY) for n in file.keys if n not in columns}
+        indexes = {id(file): retrying(file.range_index) for file in self._files}
+        columns |= {i[0]: Column(i[0]) for i in indexes.values() if i and i[0] not in columns}
         schema = pa.schema([(name, pa.null()) for name in columns])
-        files = {id(f): replace(f, view=replace(f.view, schema=schema)) for f in self._files}
+        files = {
+            id(f): replace(f, view=replace(f.view, schema=schema, index=indexes[id(f)]))
+            for f in self._files
+        }
         groups = tuple((files[id(file)], group) for file, group in self.row_groups)
         other.columns, other._groups = columns, replace(self._groups, groups=groups)
         return other
@@ -147,9 +152,11 @@ class ParquetTable(Table):
 
     def batches(self, names: Sequence[str], options: Options) -> Iterator[pa.Table]:  # noqa: ARG002
         width = sum(self.columns[name].width for name in names)
-        rows = max(1, min(_BATCH_ROWS, _BATCH_BYTES // (8 * max(1, width))))
         for file, group in self._groups.groups:
-            yield from file.batches([group], names, rows)
+            row_bytes = int(max(8, 8 * width, retrying(file.row_bytes, group, names)))
+            yield from file.batches(
+                [group], names, max(1, min(_BATCH_ROWS, _BATCH_BYTES // row_bytes))
+            )
 
     def place(self, row: int) -> str:
         edges = [0, *accumulate(sum(file.groups) for file in self._files)]
@@ -174,6 +181,11 @@ def _describe(file: File) -> dict[str, Column]:
     enough = bisect_right(list(accumulate(file.groups)), SAMPLE_ROWS - 1) + 1
     groups, columns = range(len(file.groups))[first:enough], dict[str, Column]()
     for names in _slabs(schema.names):
-        columns |= describe_declared(schema, next(file.batches(groups, names, SAMPLE_ROWS)))
+        sample, n_rows = [], 0
+        for batch in file.batches(groups, names, SAMPLE_ROWS):
+            sample.append(batch[: SAMPLE_ROWS - n_rows])
+            if (n_rows := n_rows + len(batch)) >= SAMPLE_ROWS:
+                break
+        columns |= describe_declared(schema, pa.concat_tables(sample))
     keys = {key: Column(key, left_out=PARTITION_KEY) for key in file.keys if key not in columns}
     return columns | keys
