@@ -66,6 +66,11 @@ def naming(column: str) -> Iterator[None]:
         ) from None
 
 
+def has_text(kind: pa.DataType) -> bool:
+    """Whether its values can be written as text."""
+    return not (pa.types.is_nested(kind) or "binary" in str(kind) or "extension" in str(kind))
+
+
 def plain_type(kind: pa.DataType) -> pa.DataType:
     """Without views and categories at any depth, as Arrow cannot reorder all of those."""
 

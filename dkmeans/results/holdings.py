@@ -4,6 +4,7 @@ import numpy as np
 import pyarrow as pa
 
 from dkmeans.kernels.shared.closest import Closest
+from dkmeans.results.column_types import has_text
 
 MANY = 256  # with more clusters, a report shows their spread rather than each
 _LONGEST, _LONGEST_LINE = 200, 280  # characters of a row's long cells, and of all
@@ -33,7 +34,7 @@ class Holdings:
         self._done += len(labels)
         self._sizes += np.bincount(labels + 1, minlength=len(self._sizes))
         self._totals += np.bincount(labels + 1, distances, len(self._sizes))
-        if kept is None or not (names := [f.name for f in kept.schema if _is_legible(f.type)]):
+        if kept is None or not (names := [f.name for f in kept.schema if has_text(f.type)]):
             return
         self._closest.enter(labels, distances, np.arange(first, self._done))
         self.columns, rows = tuple(names), self._closest.rows.ravel()
@@ -55,10 +56,6 @@ class Holdings:
         """The nearest first, without repeats."""
         found = (self._texts[row] for row in self._closest.rows[label].tolist() if row >= 0)
         return tuple(dict.fromkeys(found))[: self._shown]
-
-
-def _is_legible(kind: pa.DataType) -> bool:
-    return not (pa.types.is_nested(kind) or "binary" in str(kind) or "extension" in str(kind))
 
 
 def _words(values: pa.ChunkedArray) -> list[str]:

@@ -18,7 +18,7 @@ from dkmeans.errors import InputError
 from dkmeans.readers.dataset.base import Dataset
 from dkmeans.readers.tables.columns import is_text, quoted, unwrapped
 from dkmeans.readers.tables.per_row import FORMAT_VERSION, LABEL, METADATA_KEY
-from dkmeans.results.column_types import ColumnTypes, beside
+from dkmeans.results.column_types import ColumnTypes, beside, has_text
 from dkmeans.results.label_parts import LabelParts
 from dkmeans.storage.locations import Location
 
@@ -46,7 +46,7 @@ class Kept:
         for batch in data.batches(own):
             survey.see(batch)
         for name, kind in (types := survey.found()).items():
-            if _delimiter(location) and (pa.types.is_nested(kind) or "binary" in str(kind)):
+            if _delimiter(location) and not has_text(kind):
                 raise InputError(
                     f"Column {quoted(name)} holds {kind}, which CSV cannot store. Write the labels "
                     "as Parquet, or do not keep it."

@@ -16,6 +16,7 @@ import pyarrow.dataset as ds
 import pyarrow.parquet as pq
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from pyarrow import feather
 
 from dkmeans import KMeans, load, open_data
 from dkmeans.results.partition import writing
@@ -157,6 +158,8 @@ def test_a_column_that_cannot_be_written_is_named(dk):
     assert 'differ in the column "late"' in dk("partition run 1.csv 2.csv -o out").err
     for number, odd in enumerate([[[1]], ["text"]]):
         pq.write_table(pa.table({"a": [1], "odd": odd}), f"{number}.parquet")
+    feather.write_feather(pa.table({"a": [1], "odd": [pa.MonthDayNano([1, 1, 1])]}), "t.arrow")
+    assert 'Column "odd" cannot' in dk("partition run t.arrow -o out").err
     os.mkdir("out")
     done = dk("partition run 0.parquet 1.parquet -o out")
     assert (done.status, 'Column "odd" cannot' in done.err, os.listdir("out")) == (2, True, [])

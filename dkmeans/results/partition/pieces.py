@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+import pyarrow.parquet as pq
 from dask.task_spec import DataNode, Task
 
 from dkmeans.engine.graphs import Graph
@@ -126,6 +127,9 @@ def _of_table(data: TableDataset, piece_bytes: int, step: int) -> Whole:
     typing = _Typing(
         {name: plain_type(found[name]) for name in names}, frozenset(numbers), table.spelling
     )
+    for name, kind in typing.types.items():
+        with naming(name):  # Parquet lacks some of Arrow's types
+            pq.ParquetWriter(pa.BufferOutputStream(), pa.schema([(name, kind)])).close()
     scratch, pieces = None, _row_groups(table, np.array(edges), piece_bytes)
     if pieces is None:
         scratch = Scratch(data.options.scratch, data.options.storage_options)
