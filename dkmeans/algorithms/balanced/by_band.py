@@ -127,12 +127,16 @@ class ByBand:
         if state.strikes >= _STRIKES:
             return self._settled(state, totals, band, rule.prices)
         imbalance = self.limits.imbalance(totals.sums.sizes)
+        if state.best and imbalance > _ROUGH * self.limits.n_rows:
+            return _given_up(state)  # the move has upset the prices, and new ones would take long
+        many = min(self.band_rows / 2, _ROUGH * self.limits.n_rows)
+        if state.closest and imbalance > max(2 * state.closest.imbalance, many):
+            back = replace(state, next=state.closest, strikes=state.strikes + 1)
+            return _given_up(state) if state.best else back
         prices, regret = self._repriced(rule, totals.sums.sizes, band, bar, odds)
         cheap = max(self.stop.tol, _CHEAP) * float(steady(totals.sse))
         cheap += rule.mean_weight * rule.jitter * self.limits.n_rows
         off = max(imbalance / (_MOVERS * self.band_rows), regret / cheap)
-        if state.closest and imbalance > 2 * max(state.closest.imbalance, self.band_rows / 4):
-            off = np.inf  # tied rows have gone over all at once, which costs next to nothing
         here = replace(state.next, off=off, imbalance=imbalance)
         closest = state.closest or here
         if state.closest and 2 * off > closest.off:
@@ -163,7 +167,7 @@ class ByBand:
             priced = some.costs + rule.prices[some.labels]
             gaps = (taken(priced, slots) - priced[:, 0])[slots > 0]
             if len(gaps) < 8 * len(sizes) or np.quantile(gaps, 0.95) * share <= bar:
-                return prices, rule.mean_weight * float(gaps.sum()) / share**2
+                return prices, rule.mean_weight * float(gaps.sum() and gaps.sum() / share**2)
             share /= 2
 
     def _moved(self, state: Step, totals: Totals) -> Step:
