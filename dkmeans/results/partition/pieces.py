@@ -145,9 +145,15 @@ def _batches(table: Table, data: Dataset, names: list[str]) -> Iterator[tuple[in
     return ((len(span), pa.table({})) for span in cut(data.rows, 1 << 16))
 
 
+def _plain(column: pa.ChunkedArray) -> pa.Array:
+    """Older Arrows cannot measure views."""
+    values = unwrapped(column)
+    return values.cast(plain_type(values.type))
+
+
 def _sizes(column: pa.ChunkedArray) -> np.ndarray | float:
     """About the bytes of each value."""
-    values = unwrapped(column)
+    values = _plain(column)
     with suppress(pa.ArrowNotImplementedError):
         if is_text(values.type) or is_list(values.type) or "binary" in str(values.type):
             measure = pc.list_value_length if is_list(values.type) else pc.binary_length
@@ -186,7 +192,7 @@ def _staged(batches: Iterator[pa.Table], folder: Location, most: int) -> Iterato
     """Copy what can only be read in order."""
     files, size, start, stop = list[Location](), 0, 0, 0
     for number, batch in enumerate(batches):
-        batch = pa.table(list(map(unwrapped, batch.columns)), batch.column_names)
+        batch = pa.table(list(map(_plain, batch.columns)), batch.column_names)
         rows = max(1, len(batch) * most // max(1, 2 * batch.nbytes + _BESIDE_A_ROW * len(batch)))
         for first in range(0, len(batch), rows):
             content = packed(part := batch.slice(first, rows))
