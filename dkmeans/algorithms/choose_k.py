@@ -14,8 +14,10 @@ from dkmeans.algorithms.auto.coreset import Coreset, Odds, draw_coreset
 from dkmeans.algorithms.auto.local_search import Points, search, sure_swap
 from dkmeans.algorithms.auto.new_centers import by_splits
 from dkmeans.algorithms.auto.solver import coreset_of
+from dkmeans.algorithms.auto.sparse import SparseAuto
 from dkmeans.algorithms.lloyd import Frozen, lloyd
 from dkmeans.algorithms.seeding.parallel import kmeans_parallel
+from dkmeans.algorithms.seeding.random_partition import random_partition
 from dkmeans.algorithms.seeding.request import Request, padded
 from dkmeans.algorithms.shared.assignment import Totals, nearest_errors, partial_totals
 from dkmeans.algorithms.shared.empty_clusters import refill
@@ -27,6 +29,7 @@ from dkmeans.events import StepDone, emit
 from dkmeans.kernels.nearest.codebook import Codebook
 from dkmeans.kernels.shared.hashing import stream
 from dkmeans.kernels.shared.plus_plus import greedy_choice
+from dkmeans.kernels.sparse.rows import Rows
 
 TOGETHER = 4  # values of k that iterate on the sample at once; each keeps bounds for every row
 _READS = 4
@@ -39,13 +42,13 @@ _WARM_EFFORT = 0.25  # a k next to the one before inherits most of that one's se
 class Fit:
     """Centres, and their totals over all rows."""
 
-    centers: np.ndarray
+    centers: Rows
     totals: Totals
 
 
 @dataclass(frozen=True)
 class _Start:
-    centers: list[np.ndarray]
+    centers: list[Rows]
     odds: Odds | None
 
 
@@ -54,7 +57,7 @@ class _Field:
     """The state between reads."""
 
     fits: list[Fit]
-    fresh: list[np.ndarray]  # centres that have not been measured yet
+    fresh: list[Rows]  # centres that have not been measured yet
     reads: int  # that are left
 
     @property
@@ -66,13 +69,13 @@ class _Field:
         """There is one for each k."""
 
 
-def sweep(problem: Problem, ks: Sequence[int], effort: float, coreset_rows: int) -> list[Fit]:
+def sweep(problem: Problem, ks: Sequence[int], effort: float, searched_rows: int) -> list[Fit]:
     """A fit for each of the rising `ks`, in four reads at most. Their SSE never rises.
 
     It takes further reads only to mend a rise, or where the sample holds too few rows to seed from.
     """
-    once = problem.tracker.once
-    start = once("search", _Start, lambda: _Start(*_from_sample(problem, ks, effort, coreset_rows)))
+    once, begin = problem.tracker.once, _by_sweeps if problem.blocks.extent.sparse else _from_sample
+    start = once("search", _Start, lambda: _Start(*begin(problem, ks, effort, searched_rows)))
     fits = _polish(problem, once("measure", _Field, partial(_field, problem, start, effort)))
     best: list[Fit] = []
     for k in ks:
@@ -98,6 +101,21 @@ def _grown(problem: Problem, fit: Fit, k: int) -> _Field:
 
 def _surplus(fit: Fit, k: int) -> np.ndarray:
     return np.arange(k) >= len(fit.centers)
+
+
+def _by_sweeps(
+    problem: Problem, ks: Sequence[int], effort: float, sample_rows: int
+) -> tuple[list[Rows], None]:
+    """For sparse rows: each k by itself, on one sample in memory."""
+    sample, found = SparseAuto(ks[-1], effort, sample_rows).in_memory(problem), []
+    if sample.blocks.n_rows < ks[-1]:
+        return [random_partition(problem, Request(k))[0] for k in ks], None
+    for step, k in enumerate(ks, 1):
+        starts = random_partition(sample, Request(k))
+        result = SparseAuto(k, effort, sample_rows).search(sample, starts, StopRule(300, _TOL))
+        found.append(result.centers)
+        emit(StepDone("search", step, result.objective))
+    return found, None
 
 
 def _from_sample(

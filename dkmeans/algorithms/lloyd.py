@@ -9,16 +9,16 @@ from dkmeans.algorithms.shared.assignment import Totals, all_totals
 from dkmeans.algorithms.shared.empty_clusters import refill
 from dkmeans.algorithms.shared.problem import Clustering, Problem
 from dkmeans.algorithms.shared.stopping import StopRule, best_position
-from dkmeans.kernels.lloyd.assignment import sse_change
+from dkmeans.kernels.any_rows import squared_shifts, sse_change
 from dkmeans.kernels.nearest.codebook import Codebook
-from dkmeans.kernels.shared.distance import squared_shifts
+from dkmeans.kernels.sparse.rows import Rows
 
 
 @dataclass(frozen=True)
 class Run:
     """One restart: the centres to assign next, or its result."""
 
-    centers: np.ndarray
+    centers: Rows
     history: tuple[float, ...] = ()
     shift: float = 0.0  # the squared movement that led to `centers`
     result: Clustering | None = None
@@ -44,16 +44,16 @@ class Frozen:
     """Rows that are out of sight and keep their cluster, as their totals under `centers`."""
 
     totals: Totals
-    centers: np.ndarray
+    centers: Rows
 
-    def under(self, centers: np.ndarray) -> Totals:
+    def under(self, centers: Rows) -> Totals:
         """Their totals once the centres have moved."""
         sums = self.totals.sums
         return Totals(sums, self.totals.sse + sse_change(sums, self.centers, centers))
 
 
 def lloyd(
-    problem: Problem, starts: Sequence[np.ndarray], stop: StopRule, frozen: Frozen | None = None
+    problem: Problem, starts: Sequence[Rows], stop: StopRule, frozen: Frozen | None = None
 ) -> list[Clustering]:
     """Iterate from each set of starting centres until `stop` is met."""
 

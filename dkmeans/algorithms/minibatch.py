@@ -16,11 +16,16 @@ from dkmeans.algorithms.shared.samples import Sampling, affordable_rows
 from dkmeans.algorithms.shared.stopping import StopRule
 from dkmeans.engine.block import Block, join
 from dkmeans.engine.blocks import Blocks, pairwise
-from dkmeans.engine.preparation import normalized
+from dkmeans.kernels.any_rows import (
+    AnySums,
+    directions,
+    labels_of,
+    means,
+    sums_by_label,
+)
 from dkmeans.kernels.nearest.codebook import Codebook
-from dkmeans.kernels.nearest.search import labels_of
 from dkmeans.kernels.shared.hashing import stream, uniform
-from dkmeans.kernels.shared.sums import Sums, means, sums_by_label
+from dkmeans.kernels.sparse.rows import Rows
 
 # If all batches counted alike, the first, poorly assigned ones would hold the centres back. So the
 # past counts for a share of a round, and a batch's weight grows as a power of its place.
@@ -37,7 +42,7 @@ class RunningMeans(Clustering):
 
 @dataclass(frozen=True)
 class _State:
-    centers: np.ndarray  # to be measured next
+    centers: Rows  # to be measured next
     best: RunningMeans | None = None  # the centres of lowest SSE so far
     done: bool = False
 
@@ -52,9 +57,9 @@ def round_size(n_clusters: int, n_features: int, batch_size: int) -> int:
     return affordable_rows(wanted, n_features, max(batch_size, 32 * n_clusters))
 
 
-def minibatch(problem: Problem, start: np.ndarray, batch_size: int, stop: StopRule) -> RunningMeans:
+def minibatch(problem: Problem, start: Rows, batch_size: int, stop: StopRule) -> RunningMeans:
     """Run rounds of batches until one lowers the SSE of all rows by no more than `stop` allows."""
-    size = round_size(len(start), problem.blocks.n_features, batch_size)
+    size = round_size(len(start), problem.blocks.extent.length, batch_size)
 
     def advance(state: _State) -> _State:
         centers, best = state.centers, state.best
@@ -89,7 +94,7 @@ def minibatch(problem: Problem, start: np.ndarray, batch_size: int, stop: StopRu
 
 
 def one_batch(
-    blocks: Blocks, centers: np.ndarray, past: RunningMeans | None, spherical: bool
+    blocks: Blocks, centers: Rows, past: RunningMeans | None, spherical: bool
 ) -> RunningMeans:
     """Take all the rows as one batch. A second read measures the moved centres on them."""
     [before] = all_totals(blocks, [(0, Codebook(centers))])
@@ -103,10 +108,10 @@ def one_batch(
 def _follow(
     drawn: Block,
     batches: list[np.ndarray],
-    centers: np.ndarray,
+    centers: Rows,
     counts: np.ndarray,
     spherical: bool,
-) -> np.ndarray:
+) -> Rows:
     """The centres after each batch of positions has moved them in turn."""
     for done, positions in enumerate(batches):
         batch, age = drawn.take(positions), done + _HEAD_START * len(batches)
@@ -119,17 +124,14 @@ def _follow(
 
 
 def _absorb(
-    centers: np.ndarray, counts: np.ndarray, sums: Sums, spherical: bool
-) -> tuple[np.ndarray, np.ndarray]:
+    centers: Rows, counts: np.ndarray, sums: AnySums, spherical: bool
+) -> tuple[Rows, np.ndarray]:
     """The running means and their weights, after a batch with these sums."""
     added = sums.masses
     counts = counts + added
     rates = np.divide(added, counts, out=np.zeros(len(added)), where=added > 0)
     moved = centers + rates[:, None] * (means(sums, centers) - centers)
-    if spherical:
-        undefined = ~moved.any(axis=1)
-        normalized(moved)[undefined] = centers[undefined]
-    return moved, counts
+    return directions(moved, centers) if spherical else moved, counts
 
 
 def _read(block: Block, step: Any, book: Codebook, sampling: Sampling) -> tuple[Any, list[Block]]:

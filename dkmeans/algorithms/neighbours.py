@@ -7,7 +7,7 @@ import numpy as np
 
 from dkmeans.algorithms.shared import assignment
 from dkmeans.engine.block import Block
-from dkmeans.kernels.ranking.search import ranked
+from dkmeans.kernels.any_rows import ranked
 from dkmeans.kernels.shared.closest import Closest
 
 Call = tuple[Any, ...]  # a block function, and its further arguments

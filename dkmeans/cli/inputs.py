@@ -84,7 +84,9 @@ def job_digest(settings: Settings, data: Dataset, *parameters: Any) -> str:
     """Equal for two commands only if they would give the same results."""
     shaping = ("weights", "truth", "keep", "label_format", "columns", "feature_dims", "nodata")
     chosen = {name: settings[name] for name in (*shaping, *_TEXT) if name in settings}
-    chosen |= {name: settings[name] for name in ("distances", "top") if settings.get(name)}
+    chosen |= {
+        name: settings[name] for name in ("distances", "top", "categorical") if settings.get(name)
+    }
     for name in chosen.keys() & {"weights", "truth"}:
         chosen[name] = redact(chosen[name])  # a signed URL differs every time
     own = data.fingerprint()

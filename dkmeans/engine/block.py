@@ -7,13 +7,14 @@ import numpy as np
 from dask.sizeof import sizeof
 
 from dkmeans.kernels.shared.hashing import chosen, uniform
+from dkmeans.kernels.sparse.rows import Rows
 
 
 @dataclass(eq=False)
 class Block:
     """Rows in global order, with their weights and global row numbers. Never modify the arrays."""
 
-    rows: np.ndarray  # (m, d), finite, C-ordered float32 or float64; m may be 0
+    rows: Rows  # (m, d), finite float32 or float64, C-ordered or sparse; m may be 0
     weights: np.ndarray | None  # (m,) float64; None stands for all ones
     span: range  # the global rows it was cut from
     picks: np.ndarray | None = None  # (m,) int64 global row numbers, if not all of `span`
@@ -59,7 +60,7 @@ class Block:
             return self.take(chosen(seed, self.span, share) - self.span.start)
         return self.take(np.flatnonzero(uniform(seed, self.picks) < share))
 
-    def with_rows(self, rows: np.ndarray) -> "Block":
+    def with_rows(self, rows: Rows) -> "Block":
         """The same rows in other coordinates."""
         return replace(self, rows=rows, memo={}, borrowed=False)
 

@@ -3,6 +3,7 @@
 import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import astuple, replace
 from functools import partial, reduce
 from typing import Any, TypeVar
 
@@ -14,6 +15,7 @@ from dkmeans.engine.graphs import Runner, merge_tree, merged
 from dkmeans.engine.pieces import cut
 from dkmeans.engine.preparation import Preparation
 from dkmeans.engine.runner import Threads
+from dkmeans.engine.source import Extent
 from dkmeans.engine.stage import Stage
 from dkmeans.events import TasksDone, emit
 
@@ -28,6 +30,7 @@ class Blocks(ABC):
 
     n_rows: int  # including rows that are skipped as missing
     n_features: int
+    stored: int | None = None  # as in an `Extent`
     spans: list[range]  # the global rows that each block was cut from
     runner: Runner
     needs: Needs
@@ -52,6 +55,10 @@ class Blocks(ABC):
     @abstractmethod
     def at_hand(self) -> list[Block]:
         """On threads: the blocks, if all are in memory and ready for use. Otherwise none."""
+
+    @property
+    def extent(self) -> Extent:
+        return Extent(self.n_rows, self.n_features, self.stored)
 
     @property
     def rereads(self) -> bool:
@@ -122,7 +129,7 @@ class Blocks(ABC):
         together = partial(_together, merge)
         keys = stage.each(step, args, partial(reduce, together))
         threads = sum(worker.threads for worker in self.runner.workers())
-        d = self.n_features
+        d = self.extent.length
         # Small blocks take less memory to join, but on a cluster each costs a task in every round.
         row_bytes = (16 if self.runner.local else 6) * d
         length = rows_per_block(
@@ -139,7 +146,8 @@ class Blocks(ABC):
         [(n_rows, summary)], held = self.run(stage, [root], picked, keys)
         edges = self.edges(stage)
         spans = [range(edges[g[0]], edges[g[-1] + 1]) for g in groups]
-        return HeldBlocks(held, spans, n_rows, d, self.runner, self.needs), summary
+        extent = replace(self.extent, n_rows=n_rows)
+        return HeldBlocks(held, spans, extent, self.runner, self.needs), summary
 
 
 class HeldBlocks(Blocks):
@@ -149,27 +157,32 @@ class HeldBlocks(Blocks):
         self,
         nodes: list[Any],
         spans: list[range],
-        n_rows: int,
-        n_features: int,
+        extent: Extent,
         runner: Runner,
         needs: Needs,
     ) -> None:
-        self._nodes, self.spans, self.n_rows, self.n_features = nodes, spans, n_rows, n_features
-        self.runner, self.needs = runner, needs
+        self._nodes, self.spans, self.runner, self.needs = nodes, spans, runner, needs
+        self.n_rows, self.n_features, self.stored = astuple(extent)
 
     @classmethod
     def of(cls, block: Block, operations: int) -> "HeldBlocks":
         """Valid rows of this process, numbered from 0 and worked on by its own threads."""
-        runner, (n_rows, d) = Threads(), block.rows.shape
-        length = rows_per_block(
-            n_rows, block.rows.strides[0], d * operations // 8, runner.count, local=True
-        )
+        runner, extent = Threads(), Extent.of(block.rows)
+        row_bytes, work = extent.length * block.rows.dtype.itemsize, extent.length * operations // 8
+        length = rows_per_block(extent.n_rows, row_bytes, work, runner.count, local=True)
         spans, nodes = cut(block.rows, length), []
         for span in spans:
             part = slice(span.start, span.stop)
             weights = None if block.weights is None else block.weights[part]
             nodes.append(runner.place(Block(block.rows[part], weights, span)))
-        return cls(nodes, spans, n_rows, d, runner, Needs(operations=operations))
+        return cls(nodes, spans, extent, runner, Needs(operations=operations))
+
+    @classmethod
+    def whole(cls, block: Block) -> "HeldBlocks":
+        """The same as one block, for work that goes row after row."""
+        runner, span = Threads(), range(len(block))
+        node = runner.place(Block(block.rows, block.weights, span))
+        return cls([node], [span], Extent.of(block.rows), runner, Needs())
 
     def stage(self, positions: Iterable[int] | None = None) -> Stage:
         positions = range(len(self._nodes)) if positions is None else positions

@@ -11,10 +11,11 @@ from dask.utils import format_bytes, parse_bytes
 
 from dkmeans.engine.graphs import FAN_IN, Runner, Worker
 from dkmeans.engine.machine import free_memory
-from dkmeans.engine.pieces import cut
+from dkmeans.engine.pieces import Filling, cut
 from dkmeans.engine.preparation import Preparation, working_dtype
-from dkmeans.engine.source import Source
+from dkmeans.engine.source import IN_MEMORY, AnySource, SparseSource
 from dkmeans.errors import InputError
+from dkmeans.kernels.sparse.rows import SparseRows
 
 BLOCK_BYTES = 32 << 20  # large enough to hide a task's overhead, small enough to balance
 _LARGEST_BLOCK_BYTES = 256 << 20
@@ -119,7 +120,7 @@ class Budget:
 
     def __init__(
         self,
-        source: Source,
+        source: AnySource,
         preparation: Preparation,
         needs: Needs,
         limit: int,
@@ -130,23 +131,25 @@ class Budget:
         """A `persisted` source is a Dask array whose chunks lie where the tasks will run."""
         self._source, self._needs, self._limit, self._local = source, needs, limit, runner.local
         d, dtype = int(source.shape[1]), working_dtype(source.dtype)
-        in_memory = isinstance(source, np.ndarray)
+        in_memory, self._filling = isinstance(source, IN_MEMORY), None
+        if isinstance(source, SparseRows | SparseSource):
+            self._filling = Filling(source, may_read=needs.passes_again)
+        self.stored = self._filling.stored if self._filling else None
+        # A sparse row stores an index with each value, and where it begins.
+        self._values, index = (d, 0) if self.stored is None else (self.stored + 1, 4)
+        self._source_row = self._values * (source.dtype.itemsize + index)
         as_it_is = dtype == source.dtype and preparation.only_checks
         self._sent = in_memory and not runner.local
-        self.row_bytes = d * (8 if preparation.transforms else dtype.itemsize)
+        self.row_bytes = self._values * ((8 if preparation.transforms else dtype.itemsize) + index)
         self._needs = replace(
             needs, held=needs.held + needs.held_rows * (self.row_bytes + 16 + needs.memo_row)
         )
-        if (
-            isinstance(source, np.ndarray)
-            and runner.local
-            and as_it_is
-            and source.flags.c_contiguous
-        ):
+        ordered = source.flags.c_contiguous if isinstance(source, np.ndarray) else in_memory
+        if ordered and runner.local and as_it_is:
             self._kept_row = self._loading_row = 0  # blocks are views of the caller's array
         else:
             # Stored and decoded bytes, the block they are copied into, and any converted copy.
-            read = 0 if in_memory else 3 * d * source.dtype.itemsize
+            read = 0 if in_memory else 3 * self._source_row
             self._loading_row = 16 + read + (0 if as_it_is else 2 * self.row_bytes)
             self._kept_row = self.row_bytes + (16 if preparation.skip_missing else 8)
         self._taken, self.in_place = 0, False
@@ -156,14 +159,15 @@ class Budget:
         if self.in_place and as_it_is:  # each chunk is a block, and that needs no copy
             self._kept_row = 8
         # Such as float16, bytes, or float32 that is scaled. Rows in memory need no such cache.
-        narrow = not (in_memory or self.in_place) and d * source.dtype.itemsize < self.row_bytes
-        self._read_row = d * source.dtype.itemsize + 16 if narrow else self._kept_row
+        narrow = not (in_memory or self.in_place or index) and self._source_row < self.row_bytes
+        self._read_row = self._source_row + 16 if narrow else self._kept_row
+        self._length = self._filling.length if self._filling else len
 
     def plan(self, workers: list[Worker], spans: list[range] | None = None) -> Plan:
         """The best plan that fits, with these spans if given."""
         threads = sum(worker.threads for worker in workers)
         spans = spans or self._spans(workers, threads)
-        longest = max(map(len, spans))
+        longest = max(map(self._length, spans))
         if self._local:
             while threads > 1 and self._room(workers[0], threads, longest, len(spans)) < 0:
                 threads -= 1
@@ -185,7 +189,7 @@ class Budget:
             room, memos = room - sum(memos), [0] * len(spans)
 
         def fitting(row: int) -> int:
-            costs = (len(span) * row + memo for span, memo in zip(spans, memos, strict=True))
+            costs = (self._length(s) * row + memo for s, memo in zip(spans, memos, strict=True))
             return sum(1 for _ in takewhile(lambda total: total <= room, accumulate(costs)))
 
         n_cached = fitting(self._kept_row)
@@ -197,7 +201,7 @@ class Budget:
 
     def most_at_once(self, spans: list[range]) -> int:
         """How many of these blocks one process can work on within the limit."""
-        worker, longest = Worker("any", 1), max(map(len, spans))
+        worker, longest = Worker("any", 1), max(map(self._length, spans))
         counts = range(2, len(spans) + 1)
         return 1 + bisect_left(
             counts, True, key=lambda n: self._room(worker, n, longest, len(spans)) < 0
@@ -206,19 +210,17 @@ class Budget:
     def _spans(self, workers: list[Worker], threads: int) -> list[range]:
         if self.in_place:
             return cut(self._source, 1)
-        n_rows, d = map(int, self._source.shape)
+        n_rows, work = int(self._source.shape[0]), self._values * self._needs.operations
         # Merging results would cost more than the blocks that they come from, were those smaller.
         most = min(max(BLOCK_BYTES, 4 * self._needs.result), _LARGEST_BLOCK_BYTES)
         if not self._kept_row:  # views cost no memory, and a pass over long rows is soon done
             most = max(most, min(_VIEWED_ROWS * self.row_bytes, _LARGEST_BLOCK_BYTES))
-        rows = rows_per_block(
-            n_rows, self.row_bytes, d * self._needs.operations, threads, most, local=self._local
-        )
+        rows = rows_per_block(n_rows, self.row_bytes, work, threads, most, local=self._local)
         if not self._local:  # a larger block is slower to work on, but spares a busy scheduler
             easy = max(_EASY_TASKS, _TASKS_PER_THREAD[0] * threads)
             rows = max(rows, min(n_rows // easy, _LARGEST_BLOCK_BYTES // self.row_bytes))
         if self._sent or self._needs.small_blocks:
-            rows = min(rows, max(1, _SENT_BLOCK_BYTES // max(8, d * self._source.dtype.itemsize)))
+            rows = min(rows, max(1, _SENT_BLOCK_BYTES // max(8, self._source_row)))
         fewest = max(1, _SMALLEST_BLOCK_BYTES // self.row_bytes)
 
         def comfortable(worker: Worker) -> bool:
@@ -228,7 +230,7 @@ class Budget:
 
         while rows > fewest and not all(comfortable(w) for w in workers if w.memory != 0):
             rows = max(fewest, rows // 2)
-        return cut(self._source, rows)
+        return self._filling.cut(rows) if self._filling else cut(self._source, rows)
 
     def _room(self, worker: Worker, threads: int, block_rows: int, n_blocks: int) -> int:
         """Bytes left in a worker that runs so many tasks at once."""

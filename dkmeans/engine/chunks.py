@@ -11,9 +11,12 @@ import dask.array as da
 import numpy as np
 from dask.core import flatten, get_dependencies
 from dask.task_spec import Alias, DataNode, GraphNode, Task, TaskRef
+from scipy.sparse import csr_array
 
 from dkmeans.engine.graphs import Graph, unique_name
 from dkmeans.errors import InputError
+from dkmeans.kernels.sparse.rows import SparseRows
+from dkmeans.kernels.sparse.tidying import is_sparse_matrix, rows_of
 
 _MOST_INLINED = 128  # tasks of one chunk; more are worth running side by side
 
@@ -120,17 +123,13 @@ def _one_by_one(tasks: _Unseen, *values: Any) -> Iterator[Any]:
 
 def as_declared(chunk: Any, index: tuple[int, ...], shape: tuple[int, ...], dtype: np.dtype) -> Any:
     """The chunk, or an InputError. Kernels trust shapes, and budgets trust types."""
-    if hasattr(chunk, "nnz"):
+    if is_sparse_matrix(chunk):
         raise InputError(
-            f"Chunk {index} of a Dask array is sparse, but the array declares dense ones. Convert "
-            "them with map_blocks(lambda chunk: chunk.toarray())."
+            f"Chunk {index} of a Dask array is sparse, but the array declares dense ones. Give "
+            "map_blocks or from_delayed meta=scipy.sparse.csr_array((0, 0))."
         )
     chunk = chunk if isinstance(chunk, np.ndarray) else np.asarray(chunk)
-    if chunk.shape != shape:
-        raise InputError(
-            f"Chunk {index} of a Dask array has shape {chunk.shape}, but the array declares "
-            f"{shape}. Give map_blocks or from_delayed the true sizes, or declare them as nan."
-        )
+    _check_shape(chunk, index, shape)
     if dtype.kind not in "biuf" or chunk.dtype == dtype:
         return chunk
     if chunk.size and not np.can_cast(chunk.dtype, dtype):
@@ -139,6 +138,25 @@ def as_declared(chunk: Any, index: tuple[int, ...], shape: tuple[int, ...], dtyp
             "Give map_blocks or from_delayed the true dtype."
         )
     return chunk.astype(dtype)
+
+
+def sparse_chunk(chunk: Any, index: tuple[int, ...], shape: tuple[int, ...]) -> SparseRows:
+    """The same for an array that declares sparse chunks."""
+    if isinstance(chunk, SparseRows):
+        return chunk
+    chunk = chunk if is_sparse_matrix(chunk) else csr_array(np.ma.filled(chunk, np.nan))
+    _check_shape(chunk, index, shape)
+    if chunk.dtype.kind not in "biuf":
+        raise InputError(f"Chunk {index} of a Dask array holds {chunk.dtype}, not real numbers.")
+    return rows_of(chunk, f"Chunk {index} of a Dask array")
+
+
+def _check_shape(chunk: Any, index: tuple[int, ...], shape: tuple[int, ...]) -> None:
+    if chunk.shape != shape:
+        raise InputError(
+            f"Chunk {index} of a Dask array has shape {chunk.shape}, but the array declares "
+            f"{shape}. Give map_blocks or from_delayed the true sizes, or declare them as nan."
+        )
 
 
 def checked(values: Any) -> Any:

@@ -2,27 +2,34 @@
 
 from bisect import bisect_left, bisect_right
 from dataclasses import dataclass
-from functools import cached_property
-from itertools import accumulate
+from functools import cached_property, partial
+from itertools import accumulate, pairwise
+from math import ceil
 from typing import Any
 
 import dask.array as da
 import numpy as np
 from dask.task_spec import DataNode, Task, TaskRef
+from scipy.sparse import hstack
 
-from dkmeans.engine.chunks import Chunks, as_declared, culled
+from dkmeans.engine.chunks import Chunks, as_declared, culled, sparse_chunk
 from dkmeans.engine.graphs import Graph, Runner, unique_name
-from dkmeans.engine.source import RowReader, Source
+from dkmeans.engine.preparation import working_dtype
+from dkmeans.engine.source import IN_MEMORY, AnySource, RowReader, SparseSource
+from dkmeans.kernels.sparse.rows import Rows, SparseRows, starts_of
+
+_MOST_EDGES = 1 << 14
+_ASSUMED_VALUES = 1 << 21  # of a chunk that has not been counted: about a block
 
 
-def row_chunks(source: Source) -> tuple[int, ...] | None:
+def row_chunks(source: AnySource) -> tuple[int, ...] | None:
     """The row ranges that the source can only read whole, if any."""
-    if isinstance(source, np.ndarray):
+    if isinstance(source, IN_MEMORY):
         return None
     return tuple(source.chunks[0]) if isinstance(source, da.Array) else source.row_chunks
 
 
-def cut(source: Source, most_rows: int) -> list[range]:
+def cut(source: AnySource, most_rows: int) -> list[range]:
     """Spans of about `most_rows` rows that cover the source and split none of its chunks."""
     n_rows, chunks = int(source.shape[0]), row_chunks(source)
     if chunks is None:
@@ -37,10 +44,42 @@ def cut(source: Source, most_rows: int) -> list[range]:
     return [*spans, range(start, stop)]
 
 
+class Filling:
+    """Where a sparse source has its values. Lengths count average rows, as memory does."""
+
+    def __init__(self, source: SparseRows | SparseSource, *, may_read: bool) -> None:
+        n_rows = source.shape[0]
+        if isinstance(source, SparseRows):
+            self._edges = np.append(np.arange(0, n_rows, 1 + n_rows // _MOST_EDGES), n_rows)
+            before = source.starts[self._edges]
+        else:
+            lengths = np.array(source.row_chunks)
+            guess = np.minimum(lengths * source.shape[1], _ASSUMED_VALUES)
+            counts = np.array(source.stored) if source.is_counted or may_read else guess
+            self._edges, before = starts_of(lengths), starts_of(counts)
+        self.stored = max(1, -(-int(before[-1]) // n_rows))
+        self._sizes = (before + 2 * self._edges) / (self.stored + 2)
+
+    def length(self, span: range) -> int:
+        """Of a span that `cut` gave."""
+        first, last = np.searchsorted(self._edges, (span.start, span.stop))
+        return ceil(self._sizes[last] - self._sizes[first])
+
+    def cut(self, most_rows: int) -> list[range]:
+        """Spans of about equal length."""
+        count = ceil(self._sizes[-1] / most_rows)
+        places = np.searchsorted(self._sizes, np.arange(count) * (self._sizes[-1] / count))
+        edges = np.unique(self._edges[[*places, -1]]).tolist()
+        return [range(*pair) for pair in pairwise(edges)]
+
+
 class Pieces:
     """A source as seen from graphs. With a runner, in-memory rows are sent to it only once."""
 
-    def __init__(self, source: Source, runner: Runner | None = None) -> None:
+    def __init__(self, source: AnySource, runner: Runner | None = None) -> None:
+        self._assemble: Any = _assemble
+        if isinstance(source, SparseSource) and source.array is not None:
+            self._assemble, source = partial(_assemble_sparse, source.finish), source.array
         self._source, self._runner = source, runner
         self._name = unique_name("source")
         self._placed: dict[range, Any] = {}
@@ -50,7 +89,7 @@ class Pieces:
         source = self._source
         if not spans:
             return []
-        if isinstance(source, np.ndarray):
+        if isinstance(source, IN_MEMORY):
             return [self._place(source, span) for span in spans]
         if isinstance(source, da.Array) and (chunks := self.chunks):
             nodes = [self._from_chunks(source, chunks, span) for span in spans]
@@ -72,7 +111,7 @@ class Pieces:
         graph[self._name] = DataNode(self._name, self._source)
         return TaskRef(self._name)
 
-    def _place(self, source: np.ndarray, span: range) -> Any:
+    def _place(self, source: Rows, span: range) -> Any:
         if span not in self._placed:
             piece = source[span.start : span.stop]
             self._placed[span] = (
@@ -83,7 +122,7 @@ class Pieces:
     @property
     def is_light(self) -> bool:
         """Whether one task can read any number of spans in turn, holding one at a time."""
-        return self.chunks.stand_alone if self.chunks else not isinstance(self._source, np.ndarray)
+        return self.chunks.stand_alone if self.chunks else not isinstance(self._source, IN_MEMORY)
 
     @cached_property
     def chunks(self) -> Chunks | None:
@@ -104,7 +143,7 @@ class Pieces:
             nodes += [(chunks.inlined if whole else TaskRef)((array.name, i, *j)) for j in across]
         skip = span.start - edges[first]
         layout = _Layout(first, array.chunks[0][first:last], widths, array.dtype, skip, len(span))
-        return Task(None, _assemble, layout, *nodes)
+        return Task(None, self._assemble, layout, *nodes)
 
 
 @dataclass(frozen=True)
@@ -134,6 +173,19 @@ def _assemble(layout: _Layout, *chunks: Any) -> np.ndarray:
         strips.append(row[0] if len(row) == 1 else np.concatenate(row, axis=1))
     whole = strips[0] if len(strips) == 1 else np.concatenate(strips)
     return whole[layout.skip : layout.skip + layout.n_rows]
+
+
+def _assemble_sparse(finish: Any, layout: _Layout, *chunks: Any) -> SparseRows:
+    left, strips = iter(chunks), list[Rows]()
+    for i, length in enumerate(layout.lengths, layout.first):
+        row = [sparse_chunk(next(left), (i, j), (length, w)) for j, w in enumerate(layout.widths)]
+        joined = hstack([part.matrix for part in row], "csr") if row[1:] else None
+        strips.append(row[0] if joined is None else SparseRows.of_tidy(joined))
+    whole: Rows = np.concatenate(strips)
+    # One type for all blocks, if the chunks are true to the declared one.
+    whole = whole.astype(np.result_type(whole.dtype, working_dtype(layout.dtype)))
+    whole = whole[layout.skip : layout.skip + layout.n_rows]
+    return finish(whole) if finish else whole
 
 
 def _unmasked(chunk: np.ndarray) -> np.ndarray:

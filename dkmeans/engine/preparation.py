@@ -6,8 +6,10 @@ import numpy as np
 
 from dkmeans.engine.block import Block
 from dkmeans.errors import CellError
+from dkmeans.kernels.any_rows import are_zero, normalized
 from dkmeans.kernels.shared.float16 import widened
 from dkmeans.kernels.shared.ranges import all_within
+from dkmeans.kernels.sparse.rows import Rows, SparseRows
 
 # Squares of these, times weights, summed over any number of rows and features, stay finite.
 LARGEST_VALUE = 1e120
@@ -46,14 +48,17 @@ class Preparation:
         return not (self.transforms or self.skip_missing or self.aside is not None)
 
     def load(
-        self, span: range, rows: np.ndarray, weights: np.ndarray | None, tags: np.ndarray | None
+        self, span: range, rows: Rows, weights: np.ndarray | None, tags: np.ndarray | None
     ) -> Block:
         """Check and convert what was read."""
         may_be_missing = rows.dtype.kind not in "biu"
-        rows = widened(rows) if rows.dtype == np.float16 else rows
-        rows = np.ascontiguousarray(rows, working_dtype(rows.dtype))
-        if self.aside is not None:
-            rows = np.where(self.aside, rows.dtype.type(0), rows)
+        if isinstance(rows, SparseRows):
+            rows = self._without_aside(rows)
+        else:
+            rows = widened(rows) if rows.dtype == np.float16 else rows
+            rows = np.ascontiguousarray(rows, working_dtype(rows.dtype))
+            if self.aside is not None:
+                rows = np.where(self.aside, rows.dtype.type(0), rows)
         if weights is not None:
             weights = np.ascontiguousarray(weights, np.float64)
         block = Block(rows, weights, span, tags=tags)
@@ -65,14 +70,15 @@ class Preparation:
 
     def checked(self, block: Block) -> Block:
         """The block without the rows to skip. Any other bad value is an error."""
-        return block if all_within(block.rows, LARGEST_VALUE) else self._without_missing(block)
+        valid = all_within(_values(block.rows), LARGEST_VALUE)
+        return block if valid else self._without_missing(block)
 
     def transform(self, block: Block) -> Block:
         """A valid block in the new coordinates."""
         if not self.transforms:
             return block
         block = block.with_rows(self.forward(block.rows))
-        if self.unit_length and not (pointing := block.rows.any(axis=1)).all():
+        if self.unit_length and not (pointing := ~are_zero(block.rows)).all():
             if not self.skip_missing:
                 raise CellError(
                     int(block.ids[pointing.argmin()]),
@@ -83,8 +89,14 @@ class Preparation:
             block = block.take(np.flatnonzero(pointing))
         return block
 
-    def forward(self, points: np.ndarray) -> np.ndarray:
-        """A float64 copy of points, in the new coordinates."""
+    def forward(self, points: Rows) -> Rows:
+        """Float64 points in the new coordinates; a copy, if dense. Sparse ones allow no shift."""
+        if isinstance(points, SparseRows):
+            points = self._without_aside(points).astype(np.float64)
+            if self.scale is not None:
+                assert not np.any(self.shift)
+                points = points.holding(points.values / self.scale[points.columns])
+            return normalized(points) if self.unit_length else points
         points = np.array(points, np.float64, order="C")
         if self.scale is not None:
             points -= self.shift
@@ -93,19 +105,29 @@ class Preparation:
             points[..., self.aside] = 0
         return normalized(points) if self.unit_length else points
 
-    def backward(self, points: np.ndarray) -> np.ndarray:
+    def backward(self, points: Rows) -> Rows:
         """Points in the original units."""
+        if isinstance(points, SparseRows):
+            scale = 1.0 if self.scale is None else self.scale[points.columns]
+            return points.holding(points.values * scale)
         points = points if self.scale is None else points * self.scale + self.shift
         return points if self.aside is None else np.where(self.aside, np.nan, points)
 
+    def _without_aside(self, rows: SparseRows) -> SparseRows:
+        return rows if self.aside is None else rows.keeping(~self.aside[rows.columns])
+
     def _without_missing(self, block: Block) -> Block:
         if self.skip_missing:
-            block = block.take(np.flatnonzero(np.isfinite(block.rows).all(axis=1)))
-        limit = min(LARGEST_VALUE, float(np.finfo(block.rows.dtype).max))
-        if all_within(block.rows, limit):
+            block = block.take(np.flatnonzero(_are_finite(block.rows)))
+        rows, values = block.rows, _values(block.rows)
+        limit = min(LARGEST_VALUE, float(np.finfo(rows.dtype).max))
+        if all_within(values, limit):
             return block
-        row, column = divmod(int((np.abs(block.rows) <= limit).argmin()), block.rows.shape[1])
-        value = block.rows[row, column]
+        value = values[at := int((np.abs(values) <= limit).argmin())]
+        if isinstance(rows, SparseRows):
+            row, column = rows.row_of(at), int(rows.columns[at])
+        else:
+            row, column = divmod(at, rows.shape[1])
         if np.isfinite(value):
             problem = (
                 f"{value:g} is too large to square and sum; the limit is {limit:g}. Rescale it."
@@ -138,12 +160,14 @@ class Unchecked(Preparation):
         return block
 
 
-def normalized(points: np.ndarray) -> np.ndarray:
-    """Scale float64 points to unit length, in place. Zeros stay zeros."""
-    lengths = np.sqrt(np.einsum("ij,ij->i", points, points))
-    lengths[lengths == 0] = 1
-    points /= lengths[:, None]
-    return points
+def _values(rows: Rows) -> np.ndarray:
+    return rows.values if isinstance(rows, SparseRows) else rows.reshape(-1)
+
+
+def _are_finite(rows: Rows) -> np.ndarray:
+    if isinstance(rows, SparseRows):
+        return rows.keeping(~np.isfinite(rows.values)).counts == 0
+    return np.isfinite(rows).all(axis=1)
 
 
 def _in_range(values: np.ndarray, low: float, high: float) -> bool:

@@ -19,7 +19,7 @@ from dkmeans.engine.graphs import unique_name
 from dkmeans.engine.pieces import Pieces
 from dkmeans.engine.preparation import Preparation, Unchecked
 from dkmeans.engine.runner import Threads, Turnstile, current_runner
-from dkmeans.engine.source import RowReader, Source
+from dkmeans.engine.source import IN_MEMORY, AnySource, RowReader, Source
 from dkmeans.engine.stage import Stage
 
 
@@ -28,7 +28,7 @@ class SourceBlocks(Blocks):
 
     def __init__(
         self,
-        rows: Source,
+        rows: AnySource,
         weights: Source | None = None,
         tags: Source | None = None,
         *,
@@ -50,6 +50,7 @@ class SourceBlocks(Blocks):
         self._budget = Budget(
             rows, preparation, self.needs, limit, self.runner, persisted=persisted
         )
+        self.stored = self._budget.stored
         self._plan_for(self.spans if not self.runner.local else [])
 
     def need(self, needs: Needs) -> None:
@@ -68,7 +69,7 @@ class SourceBlocks(Blocks):
 
     @property
     def rereads(self) -> bool:
-        in_memory = isinstance(self._sources[0], np.ndarray)
+        in_memory = isinstance(self._sources[0], IN_MEMORY)
         return not in_memory and self._plan.n_cached < len(self.spans)
 
     def _plan_for(self, spans: list[range]) -> None:
@@ -227,7 +228,9 @@ def _load(
 def _borrow(preparation: Preparation, span: range, rows: np.ndarray, *rest: Any) -> Block:
     """`_load` for a persisted chunk, whose memory Dask counts already."""
     block = _load(preparation, span, rows, *rest)
-    return replace(block, borrowed=np.may_share_memory(block.rows, rows))
+    return replace(
+        block, borrowed=isinstance(rows, np.ndarray) and np.may_share_memory(block.rows, rows)
+    )
 
 
 @dataclass(frozen=True)

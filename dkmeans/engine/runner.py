@@ -19,6 +19,7 @@ from dask.task_spec import DataNode, Task, TaskRef
 
 from dkmeans.engine.chunks import futures_in, graph_of
 from dkmeans.engine.graphs import Graph, Runner, Worker, unique_name
+from dkmeans.engine.source import SparseSource
 from dkmeans.events import TasksDone, emit
 
 T = TypeVar("T")
@@ -126,7 +127,8 @@ class Turnstile:
 
 def current_runner(*inputs: Any) -> Runner:
     """The cluster that holds any of these inputs, or the active client's, or else threads."""
-    held = (futures_in(one) for one in inputs if isinstance(one, da.Array))
+    arrays = (one.array if isinstance(one, SparseSource) else one for one in inputs)
+    held = (futures_in(one) for one in arrays if isinstance(one, da.Array))
     return runner_of(next(filter(None, held), {}))
 
 
@@ -140,16 +142,21 @@ def runner_of(futures: dict[Any, Any]) -> Runner:
     return Threads()
 
 
+def of_each_chunk(array: da.Array, function: Callable[[Any], T]) -> dict[tuple[int, ...], T]:
+    """One read. By the chunks' indices."""
+    graph, name, places = graph_of(array), unique_name("facts"), list(np.ndindex(array.numblocks))
+    keys = [(name, *index) for index in places]
+    for key, index in zip(keys, places, strict=True):
+        graph[key] = Task(key, function, TaskRef((array.name, *index)))
+    return dict(zip(places, current_runner(array).run(graph, keys)[0], strict=True))
+
+
 def with_known_chunks(array: da.Array) -> da.Array:
     """The array, or the same with the chunk sizes that it does not know computed."""
     if not np.isnan(array.shape).any():
         return array
-    graph, name, places = graph_of(array), unique_name("shape"), list(np.ndindex(array.numblocks))
-    keys = [(name, *index) for index in places]
-    for key, index in zip(keys, places, strict=True):
-        graph[key] = Task(key, np.shape, TaskRef((array.name, *index)))
     sizes = [list(lengths) for lengths in array.chunks]
-    for index, shape in zip(places, current_runner(array).run(graph, keys)[0], strict=True):
+    for index, shape in of_each_chunk(array, np.shape).items():
         for lengths, i, extent in zip(sizes, index, (*shape, *[0] * array.ndim), strict=False):
             lengths[i] = extent if np.isnan(lengths[i]) else lengths[i]  # the first one counts
     return da.Array(

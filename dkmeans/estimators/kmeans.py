@@ -7,6 +7,7 @@ from typing import Any, Literal
 import numpy as np
 
 from dkmeans.algorithms.auto.solver import Auto, Sizes, searched_starts
+from dkmeans.algorithms.auto.sparse import SparseAuto
 from dkmeans.algorithms.hartigan.sweeps import hartigan, hartigan_needs
 from dkmeans.algorithms.large_k import index
 from dkmeans.algorithms.large_k import solver as large_k
@@ -22,9 +23,11 @@ from dkmeans.algorithms.shared.problem import Clustering, Problem
 from dkmeans.algorithms.shared.stopping import StopRule
 from dkmeans.algorithms.shared.survey import with_preview
 from dkmeans.engine.budget import Needs, parse_size
+from dkmeans.engine.source import Extent
 from dkmeans.estimators.shared.clusterer import Clusterer
 from dkmeans.estimators.shared.describing import Fitted
 from dkmeans.estimators.shared.parameters import check_choice, check_number
+from dkmeans.estimators.shared.sparse import centring
 
 _LLOYD = ("lloyd", "elkan", "full")  # as scikit-learn and dask-ml name it
 
@@ -37,6 +40,7 @@ class KMeans(Clusterer):
     n_clusters : int, default 8
     algorithm : {"auto", "lloyd", "hartigan"}, default "auto"
         "auto" searches a sample for a good optimum, then refines it on all rows in a few reads.
+        For sparse rows its search is by Hartigan's moves, by default from a random partition.
         The others are the textbook iterations. "elkan" and "full" mean "lloyd".
     init : str, array or dataframe of centres, fitted model or function, default "k-means||"
         Or "k-means++", "random", "random-partition", "furthest-first", "hartigan-wong", "first".
@@ -191,9 +195,23 @@ class KMeans(Clusterer):
         if self.algorithm == "auto":
             return self._sizes(n_rows, n_features).added_to(needs, n_rows)
         if self.algorithm == "hartigan":
-            n_runs = 1 if self._is_given else self._restarts
-            return hartigan_needs(needs, n_rows, n_features, self.n_clusters, n_runs)
+            return hartigan_needs(needs, Extent(n_rows, n_features), self._k, self._n_runs)
         return self._sparing(needs, n_features)
+
+    def _needs_dense(self) -> str | None:
+        return 'assignment="approximate"' if self.assignment == "approximate" else centring(self)
+
+    def _sparse_auto(self, extent: Extent) -> SparseAuto:
+        effort = 0 if self._is_given else self.effort  # given centres keep their numbers
+        return SparseAuto.of(extent, self._k, effort, parse_size(self.working_set, "working_set"))
+
+    def _sparse_needs(self, extent: Extent, limit: int) -> Needs:
+        needs = super()._sparse_needs(extent, limit)
+        if self.algorithm in _LLOYD:
+            return needs
+        needs = hartigan_needs(needs, extent, self._k, self._n_runs)
+        auto = self.algorithm == "auto"
+        return self._sparse_auto(extent).added_to(needs, extent) if auto else needs
 
     def _solve(self, problem: Problem) -> Clustering:
         self._check_enough(problem.survey.n_rows, "rows without a missing value")
@@ -201,6 +219,8 @@ class KMeans(Clusterer):
         if criterion == "auto":
             criterion = "shift" if self.algorithm in _LLOYD else "sse"
         stop = StopRule(self.max_iter, self.tol, criterion, problem.variance)
+        if (extent := problem.blocks.extent).sparse and self.algorithm == "auto":
+            return self._sparse_auto(extent).solve(problem, self._sparse_starts, stop)
         if method := self._large_k(problem.blocks.n_rows, problem.blocks.n_features):
             return self._train(problem, stop, method)
         if self.algorithm == "auto":

@@ -5,14 +5,18 @@ from dataclasses import replace
 from inspect import signature
 from typing import Any, Literal, Self
 
+from dkmeans.algorithms.auto.sparse import SparseAuto
 from dkmeans.algorithms.minibatch import RunningMeans, minibatch, one_batch, round_size
-from dkmeans.algorithms.shared.assignment import assignment_needs, one_sum_at_a_time
+from dkmeans.algorithms.shared.assignment import assignment_needs, one_sum_at_a_time, sparse_needs
 from dkmeans.algorithms.shared.problem import Problem
 from dkmeans.algorithms.shared.samples import sample_bytes
 from dkmeans.algorithms.shared.stopping import StopRule
 from dkmeans.engine.budget import Needs
+from dkmeans.engine.source import Extent
 from dkmeans.estimators.shared.parameters import check_whole
-from dkmeans.estimators.shared.sampled import SampleStarted
+from dkmeans.estimators.shared.sampled import SAMPLE_BYTES, SETTLE, SampleStarted
+from dkmeans.estimators.shared.sparse import centring
+from dkmeans.kernels.sparse.rows import Rows, SparseRows, dense
 
 _NOT_HONOURED = {
     "init_size": "the size of the starting sample follows from the data's shape",
@@ -106,11 +110,19 @@ class MiniBatchKMeans(SampleStarted):
         if not self.__sklearn_is_fitted__():
             return self._fit(X, sample_weight, solve=self._first_batch)
         self._check_parameters()
-        fitted, centers = self._fitted, self._parts().centers
-        needs = one_sum_at_a_time(assignment_needs(*centers.shape), *centers.shape)
-        data, opened = self._reopen(X, needs, sample_weight)
+        model, data = self._facing(self._matching(X, sample_weight), sample_weight)
+        fitted, centers = model._fitted, model._parts().centers
+        if data.sparse:
+            needs, centers = (
+                sparse_needs(Extent.of(data.rows), len(centers)),
+                SparseRows.of(centers),
+            )
+        else:
+            needs = one_sum_at_a_time(assignment_needs(*centers.shape), *centers.shape)
+        data, opened = model._reopen(data, needs, sample_weight)
         with opened as blocks:
             result = one_batch(blocks, centers, fitted.result, fitted.preparation.unit_length)
+            result = replace(result, centers=dense(result.centers))
             n_rows, n_passes = blocks.n_rows, blocks.passes
             counts = {"n_rows": n_rows, "n_skipped": n_rows - int(result.sizes.sum())}
             self._adopt(replace(fitted, result=result, n_passes=n_passes, **counts))
@@ -129,9 +141,32 @@ class MiniBatchKMeans(SampleStarted):
         size = round_size(self.n_clusters, n_features, self.batch_size)
         return replace(needs, driver=needs.driver + sample_bytes(size, n_rows, n_features))
 
+    def _needs_dense(self) -> str | None:
+        return centring(self)
+
+    def _sparse_auto(self, extent: Extent) -> SparseAuto:
+        return SparseAuto.of(extent, self._k, 1, SAMPLE_BYTES)
+
+    def _sparse_needs(self, extent: Extent, limit: int) -> Needs:
+        needs, size = (
+            super()._sparse_needs(extent, limit),
+            round_size(self._k, extent.length, self.batch_size),
+        )
+        needs = replace(
+            needs, driver=needs.driver + sample_bytes(size, extent.n_rows, extent.length)
+        )
+        return self._sparse_auto(extent).added_to(needs, extent)
+
+    def _start(self, problem: Problem) -> Rows:
+        if not problem.blocks.extent.sparse or self._is_given:
+            return self._sample_starts(problem)[0]
+        self._check_enough(problem.survey.n_rows, "rows without a missing value")
+        method = self._sparse_auto(problem.blocks.extent)
+        return method.starts(problem, self._sparse_starts, SETTLE)[0]
+
     def _solve(self, problem: Problem) -> RunningMeans:
-        start = self._sample_starts(problem)[0]
+        start = self._start(problem)
         return minibatch(problem, start, self.batch_size, StopRule(self.max_iter, self.tol))
 
     def _first_batch(self, problem: Problem) -> RunningMeans:
-        return one_batch(problem.blocks, self._sample_starts(problem)[0], None, problem.spherical)
+        return one_batch(problem.blocks, self._start(problem), None, problem.spherical)

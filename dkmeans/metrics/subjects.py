@@ -11,11 +11,11 @@ from sklearn.utils.validation import check_is_fitted
 from dkmeans.algorithms.large_k.index import indexed_labels
 from dkmeans.algorithms.scoring import judging
 from dkmeans.algorithms.scoring.spread import Labelling, gather_clusters, given_labels
-from dkmeans.algorithms.shared.assignment import nearest_labels, one_sum_at_a_time
+from dkmeans.algorithms.shared.assignment import nearest_labels, one_sum_at_a_time, sparse_needs
 from dkmeans.engine.blocks import Blocks
 from dkmeans.engine.budget import Needs, resolve_limit
 from dkmeans.engine.preparation import LARGEST_VALUE, Preparation
-from dkmeans.engine.source import Source
+from dkmeans.engine.source import Extent, Source
 from dkmeans.errors import InputError
 from dkmeans.estimators.shared.access import blocks_of, column_names, weights_of
 from dkmeans.estimators.shared.clusterer import Clusterer
@@ -69,6 +69,9 @@ class Subject:
             passes_again=again,
         )
         needs = one_sum_at_a_time(needs, self.n_clusters, self.data.schema.n_features)
+        if self.data.sparse:
+            needs = sparse_needs(Extent.of(self.data.rows), self.n_clusters)
+            needs = replace(needs, driver=driver + needs.driver, passes_again=again)
         sources, limit = (self.data, self.weights, self.labels), self.memory_limit
         with blocks_of(
             *sources, preparation=self.preparation, needs=needs, memory_limit=limit
@@ -77,7 +80,7 @@ class Subject:
 
     def judged(self, sample_size: int | None, random_state: Any) -> judging.Judged:
         """Two passes."""
-        n_rows, d = map(int, self.data.rows.shape)
+        n_rows, d = (extent := Extent.of(self.data.rows)).n_rows, extent.length
         size = judging.default_sample_size(d) if sample_size is None else sample_size
         check_whole("sample_size", size, 2)
         seed = draw_seed(random_state)
@@ -106,7 +109,7 @@ def subject_of(
         check_choice("missing", missing, ("error", "skip"))
     if isinstance(clustering, Clusterer):
         check_is_fitted(clustering)
-        data = clustering._matching(X, sample_weight)
+        clustering, data = clustering._facing(clustering._matching(X, sample_weight), sample_weight)
         skip = (missing or clustering.missing) == "skip" or bool(clustering._fitted.steps)
         preparation = replace(clustering._fitted.preparation, skip_missing=skip)
         labelling, k = clustering._labelling(), len(clustering._fitted.result.centers)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dkmeans.engine.preparation import normalized
+from dkmeans.kernels.any_rows import normalized
 from dkmeans.readers.cubes.variables import UNNAMED
 from dkmeans.readers.schema import Schema
 

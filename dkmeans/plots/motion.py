@@ -13,6 +13,7 @@ from dkmeans.algorithms.shared.stopping import StopRule
 from dkmeans.errors import InputError
 from dkmeans.estimators.kmeans import KMeans
 from dkmeans.kernels.nearest.codebook import Codebook
+from dkmeans.kernels.sparse.rows import dense
 from dkmeans.plots.canvas import INK, axes, number
 from dkmeans.plots.scenes import View
 
@@ -61,7 +62,7 @@ def animation(
 
     def show(step: int) -> list[Any]:
         centers, sse = frames[step]
-        scene = view.scene(centers, (nearest_labels, Codebook(centers)))
+        scene = view.scene(dense(centers), (nearest_labels, Codebook(dense(centers))))
         trail[step] = scene.centers
         stage.clear()
         path = np.array([trail[past] for past in sorted(trail) if past <= step])

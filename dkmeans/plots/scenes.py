@@ -13,6 +13,7 @@ from dkmeans.engine.block import Block, join
 from dkmeans.engine.preparation import Preparation
 from dkmeans.errors import InputError
 from dkmeans.kernels.shared.hashing import stream
+from dkmeans.kernels.sparse.rows import Rows, dense
 from dkmeans.metrics.subjects import subject_of
 from dkmeans.plots.canvas import INK, MOST_NAMED, axes, check_model, colors, plain
 from dkmeans.plots.features import name_and_units, titled
@@ -51,11 +52,13 @@ class Scene:
 
     @classmethod
     def of(cls, model: Any, X: Any = None) -> "Scene":
+        if X is not None:
+            model, X = model._facing(X)
         fitted = model._fitted
         if X is not None:
             subject = subject_of(X, model)
             with subject.blocks() as blocks:
-                share = preview_rows(blocks.n_features) / blocks.n_rows
+                share = preview_rows(blocks.extent.length) / blocks.n_rows
                 rows = blocks.fold(_some, stream(fitted.seed, "preview"), share, merge=join).rows
         elif "_survey" in vars(model):
             rows = fitted.preparation.forward(model._survey.preview)
@@ -91,7 +94,7 @@ class Scene:
 class View:
     """How some rows, in the coordinates that are clustered, are laid on the page."""
 
-    def __init__(self, rows: np.ndarray, schema: Schema, preparation: Preparation) -> None:
+    def __init__(self, rows: Rows, schema: Schema, preparation: Preparation) -> None:
         self._rows, self._schema, self._preparation = rows, schema, preparation
         self._plane = Plane.through(rows) if rows.shape[1] > 2 and len(rows) > 1 else None
 
@@ -105,7 +108,7 @@ class View:
             )
             return Scene(plane.place(self._rows), labels, plane.place(centers), (x, y), None)
         points, places = (
-            np.nan_to_num(self._preparation.backward(p)).astype(float)
+            np.nan_to_num(self._preparation.backward(dense(p))).astype(float)
             for p in (self._rows, centers)
         )
         x, y = (titled(*name_and_units(self._schema, i)) if i < d else "" for i in range(2))
@@ -133,7 +136,7 @@ def _limits(points: np.ndarray, centers: np.ndarray) -> tuple[float, float, floa
     return left, right, bottom, top
 
 
-def _labels(rows: np.ndarray, labelling: Labelling) -> np.ndarray:
+def _labels(rows: Rows, labelling: Labelling) -> np.ndarray:
     labels = labelling[0](Block(rows, None, range(len(rows))), *labelling[1:])
     return labels.astype(np.min_scalar_type(labels.max(initial=0)))
 

@@ -81,6 +81,9 @@ class OutlierFilter(OneToOneFeatureMixin, Step):
     def _standardizes(self, steps: Sequence[Any]) -> bool:  # noqa: ARG002
         return False  # the fence has its own scale, and rows leave in the original units
 
+    def _importance(self, schema: Schema) -> None:
+        """Likewise."""
+
     def _needs(self, n_rows: int, n_features: int) -> Needs:
         return Needs(driver=sample_bytes(outliers.sample_size(n_features), n_rows, n_features))
 

@@ -14,12 +14,14 @@ from dkmeans.readers.detection import read
 from dkmeans.readers.formats.reader import Contents
 from dkmeans.readers.options import Options
 from dkmeans.readers.schema import Schema
+from dkmeans.readers.sparse.matrices import SparseMatrix
 
 
 def open_data(
     source: Any,
     *,
     columns: Sequence[str | int] | str | None = None,
+    categorical: Sequence[str | int] | str | None = None,
     feature_dims: Sequence[str] | str | None = None,
     nodata: Sequence[float | str] | float | str | None = None,
     storage_options: dict[str, Any] | None = None,
@@ -35,10 +37,13 @@ def open_data(
     Parameters
     ----------
     source : array, dataframe, xarray object, path, URL, glob, or a list of paths
-        Or an Arrow stream, an AnnData object, or a list of arrays. Files may be Zarr, .npy, vector
-        files, netCDF, HDF5, GeoTIFF, Parquet, Delta, Arrow or text.
+        Or a sparse matrix, an Arrow stream, an AnnData object, or a list of arrays. Files may be
+        Zarr, .npy, .npz, vector files, netCDF, HDF5, GeoTIFF, Parquet, Delta, Arrow or text.
     columns : list of str, optional
         The table columns or dataset variables to cluster, or column numbers of a plain array.
+    categorical : list of str, optional
+        Table columns whose values are categories. They are features besides `columns`, one for
+        each category, and a centre holds their shares. Rows that differ in one are 1 apart.
     feature_dims : list of str, optional
         The dimensions of a cube that hold the features. All others are samples. The dimensions
         of a plain array are called "dim_0", "dim_1" and so on.
@@ -64,6 +69,7 @@ def open_data(
     text = {"delimiter": delimiter, "decimal": decimal, "encoding": encoding, "header": header}
     options = Options(
         columns=_names("columns", columns),
+        categorical=_names("categorical", categorical) or (),
         feature_dims=_names("feature_dims", feature_dims),
         nodata=nodata_marks(nodata),
         storage_options=storage_options,
@@ -71,7 +77,7 @@ def open_data(
         strict_chunks=strict_chunks,
         text={name: value for name, value in text.items() if value is not None},
     )
-    if options.columns == ():
+    if options.columns == () and not options.categorical:
         raise InputError("columns is empty. Name at least one, or leave it out.")
     if isinstance(source, Dataset) and options != Options():
         raise InputError("This data is open already. Give all options to the first open_data.")
@@ -105,8 +111,15 @@ def _dataset(found: Contents, options: Options) -> Dataset:
         from dkmeans.readers.dataset.table import TableDataset
 
         return TableDataset(values, options)
+    if found.kind == "svmlight":
+        from dkmeans.readers.dataset.svmlight import SvmlightDataset
+
+        return SvmlightDataset(found.files, found.description, options)
+    if isinstance(values, SparseMatrix):
+        options.refuse("a sparse matrix", "text", "feature_dims", "categorical")
+        return ArrayDataset(values, found.description, options, found.files, found.in_memory)
     if found.kind == "array":
-        options.refuse("an array", "text")
+        options.refuse("an array", "text", "categorical")
         named = found.dims or (options.schema and "variables" in options.schema.details)
         is_table = len(values.shape) == 2 and not (found.dims and _is_cube(found.dims, options))
         if options.feature_dims is None and is_table:

@@ -14,6 +14,7 @@ class Options:
     """The arguments of `open_data`, and what the caller of the data knows besides."""
 
     columns: tuple[Any, ...] | None = None
+    categorical: tuple[Any, ...] = ()
     feature_dims: tuple[str, ...] | None = None
     nodata: tuple[Any, ...] = ()  # numbers, and for tables also words
     storage_options: dict[str, Any] | None = field(default=None, repr=False)
@@ -23,6 +24,7 @@ class Options:
     schema: Schema | None = None  # the features to find, when a fitted model is applied
     exclude: tuple[str, ...] = ()  # weights, classes and kept columns, which are no features
     memory_limit: int | None = None  # bytes that staging may use
+    dense: bool = False  # whether a table must give dense rows, however many zeros they hold
     kept_in: Any = None  # a job's own folder, in which parsed text outlives the process
 
     def numeric_nodata(self) -> tuple[float, ...]:

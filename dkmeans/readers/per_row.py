@@ -15,6 +15,7 @@ from dkmeans.readers.arrays.flattening import Flattened, Layer
 from dkmeans.readers.arrays.objects import library_of
 from dkmeans.readers.detection import read
 from dkmeans.readers.options import WEIGHTS, Options
+from dkmeans.readers.sparse.matrices import SparseMatrix
 from dkmeans.storage.locations import is_path
 from dkmeans.storage.sharing import check_seen
 
@@ -51,6 +52,8 @@ def stored_per_row(source: Any, role: str, storage_options: dict[str, Any] | Non
         from dkmeans.readers.tables.per_row import only_column
 
         return only_column(found.values, found.files, role, options)
+    if found.kind == "svmlight" or isinstance(found.values, SparseMatrix):
+        raise InputError(f"{role} cannot come from the sparse {found.description}. Give a vector.")
     check_seen(found.files)
     if found.kind == "cube":
         from dkmeans.readers.cubes.rasters import only_band

@@ -7,6 +7,7 @@ from typing import Any
 from dkmeans.errors import InputError
 
 MOST_FEATURES = 1_000_000
+_MOST_SPARSE_FEATURES = 1 << 26
 
 
 @dataclass(frozen=True)
@@ -17,8 +18,14 @@ class Schema:
     names: tuple[str, ...] | None = None  # one for each feature
     details: dict[str, Any] = field(default_factory=dict)  # JSON: variables, dimensions, units
 
+    @property
+    def categories(self) -> dict[str, slice]:
+        """For each column of categories, its features."""
+        entries = self.details.get("categories", ())
+        return {e["name"]: slice(e["start"], e["start"] + len(e["values"])) for e in entries}
 
-def check_shape(shape: tuple[int, ...], description: str) -> None:
+
+def check_shape(shape: tuple[int, ...], description: str, *, sparse: bool = False) -> None:
     """Refuse data without rows or features, or with too many features."""
     # scikit-learn's checks, and programs written against it, look for this wording.
     for extent, what in zip(shape, ("sample(s)", "feature(s)"), strict=True):
@@ -26,9 +33,9 @@ def check_shape(shape: tuple[int, ...], description: str) -> None:
             raise InputError(
                 f"{description} has 0 {what} (shape={shape}) while a minimum of 1 is required."
             )
-    if shape[1] > MOST_FEATURES:
+    if shape[1] > (most := _MOST_SPARSE_FEATURES if sparse else MOST_FEATURES):
         raise InputError(
-            f"{description} has {shape[1]:,} features, and the limit is {MOST_FEATURES:,}. If "
+            f"{description} has {shape[1]:,} features, and the limit is {most:,}. If "
             "rows and features are swapped, transpose it or choose other feature_dims."
         )
 

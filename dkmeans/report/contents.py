@@ -48,11 +48,9 @@ class Entry:
 
 
 def overview(
-    sizes: np.ndarray, contents: Contents | None
+    sizes: np.ndarray, contents: Contents | None, texts: dict[int, tuple[str, ...]]
 ) -> tuple[dict[str, list[Entry]], list[Entry]]:
     """The notable clusters by kind; and the largest, as far as a page holds them, with one text."""
-    texts = contents.by_label() if contents else {}
-
     spread = float(np.nanmedian(contents.distances)) / 4 if contents else 0
 
     def entry(label: int, n_texts: int | None = None) -> Entry:

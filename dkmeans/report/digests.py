@@ -18,13 +18,14 @@ from dkmeans.plots.sweeps import Flows
 from dkmeans.plots.tallies import Confusion, objective_name
 from dkmeans.readers.dataset.base import Dataset
 from dkmeans.report.contents import Contents, are_many
+from dkmeans.report.highlights import Highlights, narrowed
 from dkmeans.results.holdings import Holdings
 from dkmeans.storage.atomic import read_whole, write_whole
 from dkmeans.storage.locations import Location, reading
 from dkmeans.storage.records import DamagedError, Format, from_plain, to_plain
 
 T = TypeVar("T")
-FORMAT = Format("dkmeans report digest", 2)  # version 1 has no `contents`
+FORMAT = Format("dkmeans report digest", 3)  # version 1 has no `contents`, and 2 no `highlights`
 _log = logging.getLogger("dkmeans")
 
 
@@ -59,6 +60,7 @@ class FitDigest:
     confusion: Confusion | None
     agreement: dict[str, float]  # with known classes
     contents: Contents | None = None
+    highlights: Highlights | None = None
 
 
 @dataclass(frozen=True)
@@ -89,17 +91,18 @@ def digest_fit(
     gridded = labels is not None and sum(extent > 1 for extent in labels.shape) > 1
     scores = accuracy, adjusted_rand, normalized_mutual_info
     compared = table if table is not None and table.size else None
-    few = not are_many(model.cluster_sizes_)
+    few, profile = not are_many(model.cluster_sizes_), Profile.of(model)
     return FitDigest(
         data.description,
         _outcome(model),
-        Profile.of(model),
+        narrowed(profile) if data.sparse else profile,
         _attempt(Scene.of, model) if few else None,
         _attempt(Tree.of, model) if few and len(model.cluster_centers_) > 2 else None,
         _attempt(Raster.of, labels) if gridded else None,
         None if compared is None else _attempt(Confusion.of, compared),
         {} if compared is None else {score.__name__: score(compared) for score in scores},
         None if holdings is None else Contents.of(holdings, model.cluster_sizes_),
+        Highlights.of(model, profile, sparse=data.sparse),
     )
 
 

@@ -60,6 +60,14 @@ def _short_name(source: str) -> str:
 def _fit_page(digest: FitDigest) -> dict[str, Any]:
     outcome, profile = digest.outcome, digest.profile
     contents, many = digest.contents, are_many(profile.sizes)
+    texts, highlights = contents.by_label() if contents else {}, digest.highlights
+    heading = (
+        f"{' · '.join(contents.columns)[:200]}, nearest the centre" if contents and texts else ""
+    )
+    if many and highlights and not texts:
+        texts, heading = dict(enumerate(highlights.lines)), " · ".join(highlights.titles)[:200]
+    features = [*map(_in_words, variables(profile.schema))] or profile.schema.names or ()
+    sparse = bool(highlights and highlights.sparse)
     figures = {outcome.objective_name: number(outcome.objective)}
     if outcome.explained_variance is not None:
         figures["variance explained"] = f"{outcome.explained_variance:.1%}"
@@ -71,13 +79,15 @@ def _fit_page(digest: FitDigest) -> dict[str, Any]:
         "outcome": outcome,
         "k": len(profile.sizes),
         "n_empty": int((profile.sizes == 0).sum()),
-        "n_features": profile.schema.n_features,
-        "features": [*map(_in_words, variables(profile.schema))] or profile.schema.names or (),
+        "n_features": (highlights or profile.schema).n_features,
+        "features": () if sparse else features,
+        "highlights": highlights,
+        "sparse": sparse,
         "figures": figures,
         "rows": [] if many else cluster_rows(profile),
-        "overview": overview(profile.sizes, contents) if many else None,
-        "texts": contents.by_label() if contents and not many else {},
-        "columns": " · ".join(contents.columns)[:200] if contents else "",
+        "overview": overview(profile.sizes, contents, texts) if many else None,
+        "texts": {} if many else texts,
+        "columns": heading,
         "pictures": _fit_pictures(digest),
     }
 
@@ -107,7 +117,9 @@ def _fit_pictures(digest: FitDigest) -> list[Picture]:
         caption = _scene_caption(digest.scene, outcome.n_rows - outcome.n_skipped)
         found.append(picture("Clusters", caption, digest.scene.draw, (6, 4.4)))
     if not many:
-        caption = "Each cluster's centre, feature by feature."
+        some = digest.highlights and digest.highlights.sparse
+        which = "in the features that differ most" if some else "feature by feature"
+        caption = f"Each cluster's centre, {which}."
         found.append(picture("Centres", caption, partial(draw_profile, profile)))
     if digest.confusion:
         caption = "Rows by known class and cluster. Matched pairs lie on the diagonal."

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from matplotlib.colors import to_hex
 
+from dkmeans.estimators.shared.features import are_categories
 from dkmeans.plots.canvas import colors, number
 from dkmeans.plots.features import Profile, name_and_units, variables
 from dkmeans.report.pictures import thumbnail
@@ -53,7 +54,7 @@ def cluster_rows(profile: Profile) -> list[Row]:
                 label,
                 to_hex(color),
                 size,
-                _percent(size / profile.sizes.sum()),
+                percent(size / profile.sizes.sum()),
                 _traits(profile, label, shape) if size else [],
                 thumbnail(center.reshape(shape), span) if drawn and shape else None,
                 _spark(center, span) if drawn and series and not shape else None,
@@ -80,20 +81,21 @@ def _traits(profile: Profile, label: int, image: tuple[int, int] | None) -> list
     wide = [v for v in cube if v.columns.stop - v.columns.start > 8]
     levels = {abs(float(contrasts[v.columns].mean())): v for v in wide}
     found = [
-        trait(_within(f"{v.name}[mean over {' and '.join(v.dims)}]", alone), v.units, v.columns)
+        trait(within(f"{v.name}[mean over {' and '.join(v.dims)}]", alone), v.units, v.columns)
         for level, v in sorted(levels.items(), reverse=True)[: _TRAITS - 1]
         if level >= _NOTABLE
     ]
+    contrasts[are_categories(profile.schema)] = 0  # they are shown as shares
     for feature in np.argsort(-np.abs(contrasts), kind="stable")[: _TRAITS - len(found)]:
         if abs(contrasts[feature]) >= _NOTABLE:
             name, units = name_and_units(profile.schema, feature)
             if image and profile.schema.names is None:
                 name = f"pixel {divmod(int(feature), image[1])}"
-            found.append(trait(_within(name, alone), units, slice(feature, feature + 1)))
+            found.append(trait(within(name, alone), units, slice(feature, feature + 1)))
     return found
 
 
-def _within(name: str, variable: str | None) -> str:
+def within(name: str, variable: str | None) -> str:
     """Of a name such as "sst[depth=5]", the part in brackets if the variable is this one."""
     return name[len(variable) + 1 : -1] if variable and name.startswith(f"{variable}[") else name
 
@@ -106,7 +108,7 @@ def _spark(values: np.ndarray, span: tuple[float, float]) -> str:
     return " ".join(f"{x:.1f},{y:.1f}" for x, y in zip(places, heights, strict=True))
 
 
-def _percent(share: float) -> str:
+def percent(share: float) -> str:
     if 0 < share < 0.0001:
         return "<0.01%"
     return f"{share:.{0 if share >= 0.1 else 1 if share >= 0.01 else 2}%}"

@@ -41,7 +41,7 @@ class LabelParts:
             target.fs.makedirs(self._folder.path, exist_ok=True)
 
     def blocks(
-        self, labels: Source, memory_limit: int | None, n_features: int
+        self, labels: Source, memory_limit: int | None, row_length: int
     ) -> Iterator[np.ndarray]:
         """The records of all rows in order: first those that are stored, and then the rest."""
         if isinstance(labels, np.ndarray):
@@ -51,7 +51,7 @@ class LabelParts:
         for block in self._stored(labels.dtype if labels.dtype.names else LABEL_ONLY):
             done += len(block)
             yield block
-        for block in _computed(labels, done, memory_limit, n_features):
+        for block in _computed(labels, done, memory_limit, row_length):
             if self._key is not None:
                 data = block.tobytes()
                 part = self._folder / f"{self._key}-{done}-{zlib.crc32(data)}"
@@ -86,12 +86,12 @@ def _as_records(labels: np.ndarray) -> np.ndarray:
 
 
 def _computed(
-    labels: Source, first_row: int, memory_limit: int | None, n_features: int
+    labels: Source, first_row: int, memory_limit: int | None, row_length: int
 ) -> Iterator[np.ndarray]:
     spans = [range(max(s.start, first_row), s.stop) for s in cut(labels, _SPAN_ROWS)]
     spans, pieces, runner = [span for span in spans if span], Pieces(labels), current_runner(labels)
     if isinstance(runner, Threads) and spans:
-        block_bytes = min(_MOST_BYTES_A_BLOCK, max(map(len, spans)) * 8 * n_features)
+        block_bytes = min(_MOST_BYTES_A_BLOCK, max(map(len, spans)) * 8 * row_length)
         block_bytes += _BLOCKS_A_THREAD * max(map(len, spans)) * (labels.dtype.itemsize - 4)
         runner.count = threads_within(memory_limit, 4 * block_bytes)
     step = _BLOCKS_A_THREAD * sum(worker.threads for worker in runner.workers())

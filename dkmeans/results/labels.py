@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+from dkmeans.engine.source import Extent
 from dkmeans.errors import CellError, InputError
 from dkmeans.readers.dataset.base import Dataset
 from dkmeans.readers.per_row import open_vector
@@ -86,7 +87,7 @@ def _in_order(
     labels = labels if labels.dtype.names else open_vector(labels, "labels")
 
     def rows() -> Iterator[Rows]:
-        blocks = parts.blocks(labels, data.options.memory_limit, data.schema.n_features)
+        blocks = parts.blocks(labels, data.options.memory_limit, Extent.of(data.rows).length)
         for records, columns in kept.beside(data, blocks):
             if holdings:
                 holdings.add(records, columns)

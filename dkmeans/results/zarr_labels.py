@@ -19,6 +19,7 @@ from dkmeans.engine.budget import resolve_limit
 from dkmeans.engine.graphs import unique_name
 from dkmeans.engine.pieces import cut
 from dkmeans.engine.runner import current_runner
+from dkmeans.engine.source import Extent
 from dkmeans.errors import InputError
 from dkmeans.readers.arrays.grids import leading_tile
 from dkmeans.readers.arrays.zarr_arrays import LABELS, check_labels, open_node, store_at
@@ -101,7 +102,7 @@ def write_zarr(data: Dataset, values: Any, location: Location, key: str | None) 
     labels = _labelled(data, values)
     fields = list(labels.dtype.names or ["label"])
     if not _begun(location, labels.shape, fields, key):
-        rows = chunk_rows(labels, data.schema.n_features)
+        rows = chunk_rows(labels, Extent.of(data.rows).length)
         rows = max(1, min(rows, _CHUNK_BYTES // labels.dtype.itemsize))
         _begin(labels, fields, location, leading_tile(labels.shape, rows), key)
     opened = store_at(location, read_only=False)
@@ -128,9 +129,9 @@ def write_zarr(data: Dataset, values: Any, location: Location, key: str | None) 
         retrying(zarr.consolidate_metadata, target.store)
 
 
-def chunk_rows(labels: xr.DataArray | da.Array, n_features: int) -> int:
+def chunk_rows(labels: xr.DataArray | da.Array, row_length: int) -> int:
     """How many labels go into a chunk: whole pieces if possible, as splitting them costs tasks."""
-    rows = min(_CHUNK_ROWS, max(1024, _CHUNK_INPUT_BYTES // (4 * n_features)))
+    rows = min(_CHUNK_ROWS, max(1024, _CHUNK_INPUT_BYTES // (4 * row_length)))
     rows = max(rows, min(_LARGEST_CHUNK_ROWS, labels.size // _MANY_CHUNKS))
     lengths = set(labels.chunks[0][:-1]) if labels.ndim == 1 and labels.chunks else set()
     piece = lengths.pop() if len(lengths) == 1 else 0
@@ -142,7 +143,8 @@ def _threads_for(data: Dataset, block_rows: int, record_bytes: int) -> int:
     limit = data.options.memory_limit or resolve_limit("auto")
     return max(
         1,
-        limit // (block_rows * (_BYTES_PER_VALUE * data.schema.n_features + 48 + 4 * record_bytes)),
+        limit
+        // (block_rows * (_BYTES_PER_VALUE * Extent.of(data.rows).length + 48 + 4 * record_bytes)),
     )
 
 

@@ -13,6 +13,7 @@ from dkmeans.algorithms.scoring.projection import Plane
 from dkmeans.errors import InputError
 from dkmeans.estimators.shared.describing import Fitted
 from dkmeans.estimators.shared.parameters import MOST_CLUSTERS, check_flag, check_whole
+from dkmeans.kernels.sparse.rows import dense
 from dkmeans.selection.rule import recommend
 from dkmeans.selection.sweeping import Sweep, Swept
 
@@ -141,7 +142,7 @@ def _details(fitted: Fitted) -> xr.Dataset:
     sizes, labels = np.zeros(shape, np.int64), np.empty(judged.labels.T.shape, np.int32)
     for i, (fit, partition) in enumerate(zip(fits, judged.partitions, strict=True)):
         k = len(fit.centers)
-        centers[i, :k], sizes[i, :k] = fit.centers, fit.totals.sums.sizes
+        centers[i, :k], sizes[i, :k] = dense(fit.centers), fit.totals.sums.sizes
         labels[i] = partition.clusters.names[judged.labels[:, i]]
     names = fitted.schema.names
     return xr.Dataset(

@@ -5,18 +5,21 @@ from math import ceil
 from typing import Any
 
 from dkmeans.algorithms.auto.solver import Sizes
+from dkmeans.algorithms.auto.sparse import SparseAuto
 from dkmeans.algorithms.choose_k import Fit, sweep
 from dkmeans.algorithms.scoring import judging
 from dkmeans.algorithms.scoring.spread import Clusters
-from dkmeans.algorithms.shared.assignment import assignment_needs, nearest_labels
+from dkmeans.algorithms.shared.assignment import assignment_needs, nearest_labels, sparse_needs
 from dkmeans.algorithms.shared.problem import Problem
 from dkmeans.engine.budget import Needs, parse_size
 from dkmeans.engine.preparation import Preparation
 from dkmeans.engine.reading import SourceBlocks
+from dkmeans.engine.source import Extent
 from dkmeans.errors import InputError
 from dkmeans.estimators.shared.describing import Fitted
 from dkmeans.estimators.shared.estimator import Estimator
 from dkmeans.estimators.shared.parameters import check_choice, check_number, check_whole
+from dkmeans.estimators.shared.sparse import centring
 from dkmeans.kernels.nearest.codebook import Codebook
 from dkmeans.readers.dataset.base import Dataset
 
@@ -82,6 +85,20 @@ class Sweep(Estimator):
         needs = replace(needs, scratch_row=96, driver=needs.driver + scored)
         return self._sizes(n_rows, n_features).added_to(needs, n_rows)
 
+    def _needs_dense(self) -> str | None:
+        return centring(self)
+
+    def _sparse_auto(self, extent: Extent) -> SparseAuto:
+        working_set = parse_size(self.working_set, "working_set")
+        return SparseAuto.of(extent, self.ks[-1], self.effort, working_set)
+
+    def _sparse_needs(self, extent: Extent, limit: int) -> Needs:  # noqa: ARG002
+        self._check_enough(extent.n_rows, "rows")
+        count, scored = len(self.ks), min(extent.n_rows, self._scored_rows(extent.length))
+        needs = sparse_needs(extent, ceil(sum(self.ks) / count), count)
+        driver = needs.driver + judging.sample_bytes(scored, extent.length, count)
+        return self._sparse_auto(extent).added_to(replace(needs, driver=driver), extent)
+
     def _check_enough(self, count: int, what: str) -> None:
         if count < self.ks[-1]:
             raise InputError(
@@ -90,8 +107,10 @@ class Sweep(Estimator):
 
     def _solve(self, problem: Problem) -> Swept:
         self._check_enough(problem.survey.n_rows, "rows without a missing value")
-        n_rows, d = problem.blocks.n_rows, problem.blocks.n_features
-        fits = sweep(problem, self.ks, self.effort, self._sizes(n_rows, d).coreset)
+        extent = problem.blocks.extent
+        searched = self._sizes(extent.n_rows, extent.n_features).coreset
+        searched = self._sparse_auto(extent).sample_rows if extent.sparse else searched
+        fits = sweep(problem, self.ks, self.effort, searched)
         candidates = [
             judging.Candidate(
                 (nearest_labels, Codebook(fit.centers)),
@@ -100,7 +119,7 @@ class Sweep(Estimator):
             )
             for fit in fits
         ]
-        size = self._scored_rows(d)
+        size = self._scored_rows(extent.length)
         judged = judging.judge(problem.blocks, candidates, size, problem.seed, problem.preparation)
         return Swept(fits, judged, judged.scores(self.n_references))
 

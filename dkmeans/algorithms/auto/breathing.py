@@ -8,7 +8,7 @@ from dkmeans.algorithms.lloyd import best_of, lloyd
 from dkmeans.algorithms.shared.problem import Clustering, Problem
 from dkmeans.algorithms.shared.stopping import StopRule, steady
 from dkmeans.engine.block import Block
-from dkmeans.engine.preparation import normalized
+from dkmeans.kernels.any_rows import normalized
 from dkmeans.kernels.nearest.codebook import Codebook
 from dkmeans.kernels.nearest.search import nearest
 from dkmeans.kernels.shared.distance import all_squared_distances

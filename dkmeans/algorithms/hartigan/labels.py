@@ -11,6 +11,7 @@ from dkmeans.algorithms.shared.tracking import Sheet
 from dkmeans.engine.block import Block
 from dkmeans.engine.scan import Scan
 from dkmeans.kernels.nearest.codebook import Codebook
+from dkmeans.kernels.sparse.rows import Rows
 
 Labels = list[np.ndarray]  # what a block carries from sweep to sweep: an array for each restart
 _Exceptions = tuple[np.ndarray, np.ndarray]  # positions in an (n_runs, m) table, and their labels
@@ -69,7 +70,7 @@ def loaded(source: Recipe | Sheet, n_clusters: int, block: Block) -> Labels:
     return labels
 
 
-def recipe_of(scan: Scan, centers: Sequence[np.ndarray], n_rows: int) -> Recipe | None:
+def recipe_of(scan: Scan, centers: Sequence[Rows], n_rows: int) -> Recipe | None:
     """One pass. None if too many rows are not with their nearest centre."""
     nearest = Recipe([Codebook(each) for each in centers])
     found = scan.fold(_exceptions, (nearest, _MOST_EXCEPTIONS / n_rows), operator.or_)

@@ -27,11 +27,14 @@ from dkmeans.engine.block import Block
 from dkmeans.engine.blocks import pairwise
 from dkmeans.engine.budget import Needs
 from dkmeans.engine.scan import Scan
+from dkmeans.engine.source import Extent
+from dkmeans.kernels.any_rows import AnySums, is_sparse, squared_errors, squared_shifts, sse_change
 from dkmeans.kernels.hartigan.gaps import Gaps, gaps_of
 from dkmeans.kernels.hartigan.moves import Partition, move_rows, partition_of
-from dkmeans.kernels.lloyd.assignment import sse_change
 from dkmeans.kernels.nearest.codebook import Codebook
-from dkmeans.kernels.shared.distance import squared_errors
+from dkmeans.kernels.sparse.moves import Mover
+from dkmeans.kernels.sparse.rows import Rows
+from dkmeans.kernels.sparse.sums import SparseSums
 
 _LEAD = 0.5  # of a sweep's drift, which a gap should outlast between its screen and its visit
 _TRUSTED_FALL = 1e-6  # a running SSE below this share of the last measured one is measured anew
@@ -67,7 +70,7 @@ class Runs:
 class Opening:
     """Centres whose nearest rows form the first partition of each restart."""
 
-    centers: tuple[np.ndarray, ...]
+    centers: tuple[Rows, ...]
     runs: tuple[Run, ...]
 
 
@@ -95,7 +98,7 @@ class _Sweep:
     unsaved: Unsaved | None
 
 
-def hartigan(problem: Problem, starts: Sequence[np.ndarray], stop: StopRule) -> list[Clustering]:
+def hartigan(problem: Problem, starts: Sequence[Rows], stop: StopRule) -> list[Clustering]:
     """Sweep from the partition that each set of centres gives, until `stop` is met."""
     blocks, tracker, scan = problem.blocks, problem.tracker, None
     opening = tracker.once("first-partition", Opening, lambda: _open(problem, starts))
@@ -128,18 +131,18 @@ def hartigan(problem: Problem, starts: Sequence[np.ndarray], stop: StopRule) -> 
     return list(tracker.once("last-assignment", Results, lambda: _close(problem, runs)).clusterings)
 
 
-def hartigan_needs(needs: Needs, n_rows: int, d: int, k: int, n_runs: int) -> Needs:
+def hartigan_needs(needs: Needs, extent: Extent, k: int, n_runs: int) -> Needs:
     """What assigning takes, and the labels, the gaps and the blocks that wait for their turn."""
-    label = label_type(k).itemsize
+    label, d = label_type(k).itemsize, extent.length
     return replace(
         needs,
-        result=max(needs.result, 40 * n_runs * k * (d + 2)),
+        result=needs.result if extent.sparse else max(needs.result, 40 * n_runs * k * (d + 2)),
         scratch_row=needs.scratch_row + 8 * d + n_runs * (8 + 2 * label),
-        carried=n_runs * n_rows * label,
+        carried=n_runs * extent.n_rows * label,
     )
 
 
-def _open(problem: Problem, starts: Sequence[np.ndarray]) -> Opening:
+def _open(problem: Problem, starts: Sequence[Rows]) -> Opening:
     """Give rows to their nearest centres, once those without rows have moved to the worst."""
     blocks, centers, runs = problem.blocks, list(starts), []
     books = [(i, Codebook(start)) for i, start in enumerate(starts)]
@@ -150,7 +153,7 @@ def _open(problem: Problem, starts: Sequence[np.ndarray]) -> Opening:
             if np.array_equal(before, centers[i]):
                 break
             [totals] = blocks.fold(partial_totals, [(i, Codebook(centers[i]))], merge=pairwise)
-        partition = partition_of(totals.sums, centers[i], problem.spherical)
+        partition = _partition(totals.sums, centers[i], problem.spherical)
         sse = totals.sse + sse_change(totals.sums, centers[i], partition.centers)
         runs.append(Run(partition, sse, totals.sse, history))
     return Opening(tuple(centers), tuple(runs))
@@ -160,13 +163,13 @@ def _sse(scan: Scan, number: int, run: Run, progress: _Progress) -> tuple[float,
     """The SSE after a sweep, and the last measured one."""
     if (sse := run.sse - progress.fall) >= _TRUSTED_FALL * run.measured:
         return sse, run.measured
-    measured = scan.fold(_own_sse, (number, progress.partition.centers))
+    measured = scan.fold(_own_sse, (number, Codebook(progress.partition.centers)))
     return measured, measured
 
 
 def _update(run: Run, sse: tuple[float, float], progress: _Progress, stop: StopRule) -> Run:
-    history, step = (*run.history, sse[0]), progress.partition.centers - run.partition.centers
-    shift = float(np.einsum("ij,ij->", step, step))
+    history = (*run.history, sse[0])
+    shift = float(squared_shifts(progress.partition.centers, run.partition.centers).sum())
     reason = stop.reason(history, shift) if progress.moves else "fixed-point"
     return Run(progress.partition, *sse, history, reason)
 
@@ -186,8 +189,9 @@ def _close(problem: Problem, runs: Sequence[Run]) -> Results:
 
 
 def _screen(block: Block, labels: Labels, sweep: _Sweep) -> tuple[Labels, dict[int, Gaps]]:
+    """Sparse rows have no gaps: they are about as far from every centre."""
     found = {}
-    for i, progress in sweep.active.items():
+    for i, progress in () if is_sparse(block.rows) else sweep.active.items():
         _, centers, masses = progress.partition
         known = block.memo.get(("gaps", i))
         found[i] = gaps_of(block.rows, block.weights, labels[i], centers, masses, known, _LEAD)
@@ -200,17 +204,38 @@ def _visit(
 ) -> tuple[_Sweep, Labels]:
     labels, after = list(screened[0]), {}
     for i, before in sweep.active.items():
-        partition, labels[i], moves, fall = move_rows(
-            block.rows, block.weights, screened[1][i], before.partition, spherical
-        )
+        how = labels[i], screened[1].get(i), before.partition, spherical
+        partition, labels[i], moves, fall = _moved(block, *how)
         after[i] = _Progress(partition, before.moves + moves, before.fall + fall)
     unsaved = sweep.unsaved.plus(block, np.column_stack(labels)) if sweep.unsaved else None
     return _Sweep(after, unsaved), labels
 
 
-def _own_sse(block: Block, labels: Labels, run: tuple[int, np.ndarray]) -> float:
-    number, centers = run
-    errors = squared_errors(block.rows, centers, labels[number].astype(np.int32))
+def _moved(
+    block: Block, labels: np.ndarray, gaps: Gaps | None, before: Partition, spherical: bool
+) -> tuple[Partition, np.ndarray, int, float]:
+    if gaps is not None:
+        return move_rows(block.rows, block.weights, gaps, before, spherical)
+    assert isinstance(before.sums, SparseSums)
+    mover = block.memo.pop(("mover",), None)
+    if mover is None or mover.sums is not before.sums:
+        mover = Mover(block.rows, before.sums, before.centers, spherical)
+    labels, moves, fall = mover.sweep(block.weights, labels)
+    after = _partition(mover.sums, before.centers, spherical) if moves else before
+    if mover.serves_again():
+        block.memo["mover",] = mover
+    return after, labels, moves, fall
+
+
+def _partition(sums: AnySums, fallback: Rows, spherical: bool) -> Partition:
+    if isinstance(sums, SparseSums):
+        return Partition(sums, Totals(sums, 0.0).centers(fallback, spherical), sums.masses)
+    return partition_of(sums, fallback, spherical)
+
+
+def _own_sse(block: Block, labels: Labels, run: tuple[int, Codebook]) -> float:
+    number, book = run
+    errors = squared_errors(block.rows, book, labels[number].astype(np.int32))
     return float(block.weigh(errors).sum())
 
 

@@ -17,7 +17,7 @@ from dkmeans.algorithms.shared.problem import Clustering, Problem
 from dkmeans.algorithms.shared.stopping import StopRule
 from dkmeans.engine.block import Block
 from dkmeans.engine.blocks import pairwise
-from dkmeans.engine.preparation import normalized
+from dkmeans.kernels.any_rows import normalized
 from dkmeans.kernels.kmedoids import swap_costs
 from dkmeans.kernels.shared.hashing import stream
 from dkmeans.kernels.shared.plain_distances import TwoNearest, distance_table, strips

@@ -19,7 +19,7 @@ from dkmeans.algorithms.shared.problem import Clustering, Problem
 from dkmeans.engine.block import Block
 from dkmeans.engine.blocks import pairwise
 from dkmeans.engine.budget import Needs
-from dkmeans.engine.preparation import normalized
+from dkmeans.kernels.any_rows import normalized
 from dkmeans.kernels.codes.coding import MOST_FEATURES, padded
 from dkmeans.kernels.nearest.codebook import Codebook
 from dkmeans.kernels.shared.hashing import stream

@@ -6,7 +6,15 @@ from math import log, nan, pi
 import numpy as np
 
 from dkmeans.algorithms.scoring.spread import Clusters, Spread
-from dkmeans.kernels.shared.distance import all_squared_distances
+from dkmeans.kernels.any_rows import (
+    all_squared_distances,
+    is_sparse,
+    mean_of,
+    squared_errors,
+    squared_shifts,
+)
+from dkmeans.kernels.nearest.codebook import Codebook
+from dkmeans.kernels.sparse.rows import Rows, SparseRows
 
 
 @dataclass(frozen=True)
@@ -15,7 +23,7 @@ class Partition:
 
     clusters: Clusters
     spread: Spread
-    centers: np.ndarray | None = None  # by label, if rows were given to the nearest of these
+    centers: Rows | None = None  # by label, if rows were given to the nearest of these
     spherical: bool = False
     n_aside: int = 0  # features that take no part
 
@@ -30,14 +38,16 @@ class Partition:
         """About the centres, or else about the means."""
         if self.centers is None:
             return self.spread.within
-        return self.spread.within + self._scatter(self.centers[self.clusters.names])
+        means, centers = self.clusters.means, self.centers[self.clusters.names]
+        apart = squared_shifts(means, SparseRows.of(centers) if is_sparse(means) else centers)
+        return self.spread.within + float(self.clusters.weights @ apart)
 
     @property
     def between(self) -> float:
         """The scatter of the means about their own mean."""
-        means = self.clusters.means
-        offset = np.average(means - means[0], axis=0, weights=self.clusters.weights)
-        return self._scatter(means[0] + offset)
+        means, weights = self.clusters.means, self.clusters.weights
+        middle, first = Codebook(mean_of(means, weights)), np.zeros(len(means), np.int32)
+        return float(weights @ squared_errors(means, middle, first))
 
     def explained_variance(self) -> float:
         total = self.spread.within + self.between
@@ -54,9 +64,9 @@ class Partition:
         means, radii = self.clusters.means, self.spread.distances / self.clusters.weights
         if len(means) < 2:
             return nan
-        worst, step = [], max(1, (1 << 20) // len(means))
+        worst, step, book = [], max(1, (1 << 20) // len(means)), Codebook(means)
         for start in range(0, len(means), step):
-            apart = np.sqrt(all_squared_distances(means[start : start + step], means))
+            apart = np.sqrt(all_squared_distances(means[start : start + step], book))
             apart[apart == 0] = np.inf
             worst.append(((radii[start : start + step, None] + radii) / apart).max(axis=1))
         return float(np.concatenate(worst).mean())
@@ -96,6 +106,3 @@ class Partition:
     @property
     def _counted_residual(self) -> float:
         return self._residual * self.clusters.n_rows / float(self.clusters.weights.sum())
-
-    def _scatter(self, points: np.ndarray) -> float:
-        return float(self.clusters.weights @ np.square(self.clusters.means - points).sum(axis=1))

@@ -6,14 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from dkmeans.algorithms.lloyd import lloyd
+from dkmeans.algorithms.scoring.projection import leading_components
 from dkmeans.algorithms.shared.assignment import nearest_labels
 from dkmeans.algorithms.shared.problem import pose
 from dkmeans.algorithms.shared.stopping import StopRule
 from dkmeans.algorithms.shared.tracking import Untracked
 from dkmeans.engine.block import Block
 from dkmeans.engine.blocks import HeldBlocks
-from dkmeans.engine.preparation import Preparation, normalized
+from dkmeans.engine.preparation import Preparation
 from dkmeans.engine.runner import run_each
+from dkmeans.kernels.any_rows import is_sparse, normalized
 from dkmeans.kernels.nearest.codebook import Codebook
 from dkmeans.kernels.shared.distance import squared_errors
 from dkmeans.kernels.shared.hashing import stream
@@ -21,6 +23,7 @@ from dkmeans.kernels.shared.plus_plus import greedy_choice
 from dkmeans.kernels.shared.sums import means, sums_by_label
 
 _STOP = StopRule(max_iter=100, tol=3e-4)  # well below the noise between references
+_COMPONENTS = 50
 
 
 @dataclass(frozen=True)
@@ -40,6 +43,9 @@ def gaps(
     """One for each column of int32 `labels` (m, clusterings), which count from 0."""
     if not n_references or len(block) < 2:
         return [Gap(np.nan, np.nan, np.nan)] * labels.shape[1]
+    if is_sparse(block.rows):  # noise in a box is dense, so the rows must be too
+        places = leading_components(block.rows, _COMPONENTS)[0]
+        block, spherical = block.with_rows(np.ascontiguousarray(places)), False
     box = _Box.around(block.rows.astype(np.float64))
     ks = [len(np.unique(column)) for column in labels.T]
 

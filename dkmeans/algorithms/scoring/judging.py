@@ -14,7 +14,9 @@ from dkmeans.engine.blocks import Blocks
 from dkmeans.engine.preparation import Preparation
 from dkmeans.engine.runner import MOST_THREADS
 from dkmeans.events import StageStarted, emit
+from dkmeans.kernels.nearest.codebook import Codebook
 from dkmeans.kernels.shared.hashing import stream
+from dkmeans.kernels.sparse.rows import Rows
 
 _SAMPLE_ROWS = 5000
 _SAMPLE_VALUES = 1 << 22
@@ -26,7 +28,7 @@ class Candidate:
 
     labelling: Labelling
     clusters: Clusters
-    centers: np.ndarray | None = None  # if the labelling gives rows to the nearest of these
+    centers: Rows | None = None  # if the labelling gives rows to the nearest of these
 
 
 @dataclass(frozen=True)
@@ -76,7 +78,7 @@ def judge(
     """One pass."""
     emit(StageStarted("scoring"))
     share = min(1.0, sample_size / candidates[0].clusters.n_rows)
-    sets = [(c.labelling, c.clusters.names, c.clusters.means) for c in candidates]
+    sets = [(c.labelling, c.clusters.names, Codebook(c.clusters.means)) for c in candidates]
     found = blocks.fold(measure, sets, stream(seed, "scored rows"), share)
     partitions = [
         Partition(candidate.clusters, spread, candidate.centers, how.unit_length, how.n_aside)

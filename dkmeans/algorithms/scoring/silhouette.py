@@ -9,7 +9,8 @@ from scipy.sparse import csr_array
 from dkmeans.algorithms.scoring.spread import contrast
 from dkmeans.engine.block import Block
 from dkmeans.engine.runner import run_each
-from dkmeans.kernels.shared.distance import all_squared_distances
+from dkmeans.kernels.any_rows import all_squared_distances
+from dkmeans.kernels.nearest.codebook import Codebook
 
 TILE_BYTES = 1 << 21
 _GROUPS = 12  # left out in turn, for the standard error
@@ -40,7 +41,7 @@ def silhouettes(block: Block, labels: np.ndarray, sampled_share: float = 1.0) ->
     def of_tiles(starts: range) -> list[np.ndarray]:
         found = []
         for tile in (slice(start, start + step) for start in starts):
-            distances = np.sqrt(all_squared_distances(rows, rows[tile]))
+            distances = np.sqrt(all_squared_distances(rows, Codebook(rows[tile])))
             found.append([tally.values(distances, tile) for tally in tallies])
         return [np.concatenate(parts, axis=1) for parts in zip(*found, strict=True)]
 

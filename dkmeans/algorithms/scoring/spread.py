@@ -9,8 +9,16 @@ import pandas as pd
 
 from dkmeans.engine.block import Block, join
 from dkmeans.errors import InputError
-from dkmeans.kernels.separation import own_and_other
-from dkmeans.kernels.shared.sums import Sums, gathered, means, sums_by_label
+from dkmeans.kernels.any_rows import (
+    AnySums,
+    gathered,
+    is_sparse,
+    means,
+    own_and_other,
+    sums_by_label,
+)
+from dkmeans.kernels.nearest.codebook import Codebook
+from dkmeans.kernels.sparse.rows import Rows
 
 Labelling = tuple[Any, ...]  # a block function that gives labels, and its arguments
 _MOST_VALUES = 1 << 27  # clusters times features, a gigabyte
@@ -21,21 +29,21 @@ class Clusters:
     """The clusters that hold any weight."""
 
     names: np.ndarray  # their labels, sorted
-    sums: Sums
+    sums: AnySums
 
     @classmethod
-    def numbered(cls, sums: Sums) -> "Clusters":
+    def numbered(cls, sums: AnySums) -> "Clusters":
         """From the sums under labels 0, 1, ..."""
         names = np.flatnonzero(sums.members)
-        return cls(names, Sums(*(part[names] for part in sums)))
+        return cls(names, type(sums)(*(part[names] for part in sums)))
 
     @cached_property
-    def means(self) -> np.ndarray:
-        return means(self.sums, np.zeros_like(self.sums.high[:, :-1]))
+    def means(self) -> Rows:
+        return means(self.sums)
 
     @property
     def weights(self) -> np.ndarray:
-        return self.sums.high[:, -1] + self.sums.low[:, -1]
+        return self.sums.masses
 
     @property
     def n_rows(self) -> int:
@@ -45,7 +53,7 @@ class Clusters:
     def __add__(self, other: "Clusters") -> "Clusters":
         names = np.union1d(self.names, other.names)
         parts = [(np.searchsorted(names, some.names), some.sums) for some in (self, other)]
-        return Clusters(names, gathered(parts, _checked(names, self.sums.high.shape[1] - 1)))
+        return Clusters(names, gathered(parts, _checked(names, self.sums[0])))
 
 
 @dataclass(frozen=True)
@@ -87,12 +95,12 @@ def gather_clusters(block: Block, labelling: Labelling) -> Clusters:
     if not counted.all():
         block, labels = block.take(np.flatnonzero(counted)), labels[counted]
     codes, names = pd.factorize(labels, sort=True)
-    count = _checked(names, block.rows.shape[1])
+    count = _checked(names, block.rows)
     return Clusters(names, sums_by_label(block.rows, block.weights, codes.astype(np.int32), count))
 
 
 def measure(
-    block: Block, sets: list[tuple[Labelling, np.ndarray, np.ndarray]], seed: int, share: float
+    block: Block, sets: list[tuple[Labelling, np.ndarray, Codebook]], seed: int, share: float
 ) -> Measured:
     """The second pass, for sets of (labelling, names, means) that all leave out the same rows."""
     drawn = np.searchsorted(block.ids, block.random_share(seed, share).ids)
@@ -135,8 +143,8 @@ def _positions(names: np.ndarray, labels: np.ndarray) -> np.ndarray:
     return labels if numbered else np.searchsorted(names, labels)
 
 
-def _checked(names: np.ndarray, n_features: int) -> int:
-    if len(names) > min(1_000_000, _MOST_VALUES // n_features):
+def _checked(names: np.ndarray, rows: Rows) -> int:
+    if len(names) > min(1_000_000, _MOST_VALUES // (1 if is_sparse(rows) else rows.shape[1])):
         raise InputError(
             f"The labels name {len(names):,} clusters or more, too many to score. "
             "Check that they are clusters, not measurements or ids."

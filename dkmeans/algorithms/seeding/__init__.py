@@ -5,8 +5,6 @@ Those that leave nothing to chance return a single array, however many restarts 
 
 from collections.abc import Callable
 
-import numpy as np
-
 from dkmeans.algorithms.seeding.first_rows import first_rows
 from dkmeans.algorithms.seeding.furthest_first import furthest_first
 from dkmeans.algorithms.seeding.hartigan_wong import spaced_rows
@@ -16,8 +14,9 @@ from dkmeans.algorithms.seeding.random_partition import random_partition
 from dkmeans.algorithms.seeding.random_rows import random_rows
 from dkmeans.algorithms.seeding.request import Request
 from dkmeans.algorithms.shared.problem import Problem
+from dkmeans.kernels.sparse.rows import Rows
 
-SEEDINGS: dict[str, Callable[[Problem, Request], list[np.ndarray]]] = {
+SEEDINGS: dict[str, Callable[[Problem, Request], list[Rows]]] = {
     "k-means||": kmeans_parallel,
     "k-means++": kmeans_plus_plus,
     "random": random_rows,

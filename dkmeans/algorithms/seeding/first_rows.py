@@ -6,11 +6,12 @@ from dkmeans.algorithms.seeding.request import Request, Seeds, padded
 from dkmeans.algorithms.shared.draws import Draw, lowest
 from dkmeans.algorithms.shared.problem import Problem
 from dkmeans.engine.block import Block
+from dkmeans.kernels.sparse.rows import Rows
 
 _NEGLIGIBLE = 2.0**-30  # of the mean weight
 
 
-def first_rows(problem: Problem, request: Request) -> list[np.ndarray]:
+def first_rows(problem: Problem, request: Request) -> list[Rows]:
     """One set of `n_clusters` rows, as restarts would all be alike."""
     blocks, k, survey = problem.blocks, request.n_clusters, problem.survey
     arguments = k, _NEGLIGIBLE * survey.weight / survey.n_weighted, blocks.n_rows

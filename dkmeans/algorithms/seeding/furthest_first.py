@@ -14,12 +14,13 @@ from dkmeans.algorithms.shared.draws import Draw, lowest
 from dkmeans.algorithms.shared.problem import Problem
 from dkmeans.engine.block import Block
 from dkmeans.engine.blocks import pairwise
+from dkmeans.kernels.sparse.rows import Rows
 
 
-def furthest_first(problem: Problem, request: Request) -> list[np.ndarray]:
+def furthest_first(problem: Problem, request: Request) -> list[Rows]:
     """`n_clusters` rows for each restart."""
 
-    def pick(chosen: Chosen) -> list[np.ndarray]:
+    def pick(chosen: Chosen) -> list[Rows]:
         return [draw.rows for draw in problem.blocks.fold(_furthest, chosen, merge=pairwise)]
 
     first = random_rows(problem, replace(request, n_clusters=1))

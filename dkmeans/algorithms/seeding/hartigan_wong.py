@@ -17,8 +17,9 @@ from dkmeans.algorithms.seeding.request import Request, Seeds
 from dkmeans.algorithms.shared.problem import Problem
 from dkmeans.engine.block import Block
 from dkmeans.engine.budget import Needs
-from dkmeans.kernels.shared.distance import all_squared_distances
-from dkmeans.kernels.shared.sums import Sums, combine, means, sums_by_label
+from dkmeans.kernels.any_rows import AnySums, all_squared_distances, combine, means, sums_by_label
+from dkmeans.kernels.nearest.codebook import Codebook
+from dkmeans.kernels.sparse.rows import Rows
 
 _CUTS = 1 << 14  # in all, unless that leaves a bucket fewer than the next number
 _FEWEST_CUTS = 64
@@ -60,7 +61,7 @@ def added_to(needs: Needs, n_rows: int, n_clusters: int) -> Needs:
     return replace(needs, result=max(needs.result, _BYTES_PER_CUT * cuts))
 
 
-def spaced_rows(problem: Problem, request: Request) -> list[np.ndarray]:
+def spaced_rows(problem: Problem, request: Request) -> list[Rows]:
     """One set of `n_clusters` rows, as restarts would all be alike."""
     blocks, tracker, n = problem.blocks, problem.tracker, problem.survey.n_weighted
     places = np.minimum(np.arange(request.n_clusters) * max(1, n // request.n_clusters), n - 1)
@@ -70,7 +71,7 @@ def spaced_rows(problem: Problem, request: Request) -> list[np.ndarray]:
 
     def average() -> Seeds:
         # The survey's mean has last digits that depend on the chunking, and could tip a tie.
-        return Seeds((means(blocks.fold(_sum, merge=combine), np.zeros((1, blocks.n_features))),))
+        return Seeds((means(blocks.fold(_sum, merge=combine)),))
 
     def narrow(state: Narrowing) -> Narrowing:
         buckets = blocks.fold(_count, mean, state.cuts, unit)
@@ -86,9 +87,9 @@ def spaced_rows(problem: Problem, request: Request) -> list[np.ndarray]:
         starts = [span.start for span in blocks.spans]
         holders = sorted({bisect_right(starts, row) - 1 for row in ids})
         rows = blocks.fold(_rows, ids, merge=operator.or_, only=holders)
-        return Seeds((np.array([rows[row] for row in ids], np.float64),))
+        return Seeds((np.concatenate([rows[row] for row in ids]).astype(np.float64),))
 
-    [mean] = tracker.once("mean", Seeds, average).centers
+    mean = Codebook(*tracker.once("mean", Seeds, average).centers)
     guesses = np.unique(all_squared_distances(problem.preview(), mean))
     start = Narrowing(np.column_stack([guesses, np.full(len(guesses), -1.0)]))
     ids = np.asarray(tracker.iterate("order-statistics", start, narrow).ids)
@@ -110,11 +111,11 @@ def _cut(least: np.ndarray, most: np.ndarray, count: int) -> np.ndarray:
     return np.vstack([inner, most + np.array([0, 1])])
 
 
-def _sum(block: Block) -> Sums:
+def _sum(block: Block) -> AnySums:
     return sums_by_label(block.rows, block.weights, np.zeros(len(block), np.int32), 1)
 
 
-def _count(block: Block, mean: np.ndarray, cuts: np.ndarray, unit: float) -> _Buckets:
+def _count(block: Block, mean: Codebook, cuts: np.ndarray, unit: float) -> _Buckets:
     weights = np.rint(block.weigh(np.ones(len(block))) / unit)
     keys = np.column_stack([all_squared_distances(block.rows, mean), block.ids])[weights > 0]
     # NumPy orders complex numbers by their real part first.
@@ -127,6 +128,6 @@ def _count(block: Block, mean: np.ndarray, cuts: np.ndarray, unit: float) -> _Bu
     return _Buckets(np.bincount(at, weights[weights > 0], size), least, most)
 
 
-def _rows(block: Block, ids: np.ndarray) -> dict[int, np.ndarray]:
+def _rows(block: Block, ids: np.ndarray) -> dict[int, Rows]:
     few = block.take(np.flatnonzero(np.isin(block.ids, ids)))
-    return dict(zip(few.ids.tolist(), few.rows, strict=True))
+    return {row: few.rows[i : i + 1] for i, row in enumerate(few.ids.tolist())}

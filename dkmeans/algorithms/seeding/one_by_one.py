@@ -6,18 +6,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from dkmeans.algorithms.seeding.request import padded
-from dkmeans.algorithms.shared.assignment import nearest_errors
+from dkmeans.algorithms.shared.assignment import seed_errors
 from dkmeans.algorithms.shared.problem import Problem
 from dkmeans.engine.block import Block
+from dkmeans.kernels.any_rows import direct_errors
 from dkmeans.kernels.nearest.codebook import Codebook
-from dkmeans.kernels.shared.distance import all_squared_distances
+from dkmeans.kernels.sparse.rows import Rows
 
 
 @dataclass(frozen=True)
 class Chosen:
     """The centres that each restart has so far."""
 
-    centers: tuple[np.ndarray, ...]
+    centers: tuple[Rows, ...]
     wanted: int
     rounds: int = 0
     done: bool = False
@@ -28,8 +29,8 @@ class Chosen:
 
 
 def grow(
-    problem: Problem, stage: str, start: Chosen, pick: Callable[[Chosen], list[np.ndarray]]
-) -> list[np.ndarray]:
+    problem: Problem, stage: str, start: Chosen, pick: Callable[[Chosen], list[Rows]]
+) -> list[Rows]:
     """Add what `pick` finds for each restart, one row or none, until there are enough."""
 
     def advance(state: Chosen) -> Chosen:
@@ -49,9 +50,9 @@ def costs(block: Block, chosen: Chosen, run: int) -> np.ndarray:
         return block.weigh(np.ones(len(block)))
     known, errors = block.memo.pop(("growing", run), (None, None))
     if known == len(centers) - 1:
-        np.minimum(errors, all_squared_distances(block.rows, centers[-1:])[:, 0], out=errors)
+        np.minimum(errors, direct_errors(block.rows, centers[-1:]), out=errors)
     elif known != len(centers):
-        errors = nearest_errors(block, Codebook(centers))[1]
+        errors = seed_errors(block, Codebook(centers))[1]
     weighted = errors.copy() if block.weights is None else errors * block.weights
     if len(centers) + 1 < chosen.wanted:
         block.memo["growing", run] = len(centers), errors

@@ -11,6 +11,7 @@ from dkmeans.algorithms.seeding.request import Request, Seeds
 from dkmeans.algorithms.shared.problem import Problem
 from dkmeans.algorithms.shared.samples import Sampling, affordable_rows, fetch
 from dkmeans.kernels.shared.hashing import stream
+from dkmeans.kernels.sparse.rows import Rows, SparseRows
 
 _log = logging.getLogger("dkmeans")
 
@@ -25,12 +26,12 @@ def by_function(
     check: Callable[[Any], np.ndarray],
     problem: Problem,
     request: Request,
-) -> list[np.ndarray]:
+) -> list[Rows]:
     """`function(rows, n_clusters, random_state=...)` for each restart, in the data's own units."""
     k, preparation = request.n_clusters, problem.preparation
 
     def call() -> Seeds:
-        share = rows_shown(k, problem.blocks.n_features) / problem.blocks.n_rows
+        share = rows_shown(k, problem.blocks.extent.length) / problem.blocks.n_rows
         [some] = fetch(problem, replace(Sampling.of(problem, 1, "own function"), share=share))
         if len(some) < problem.survey.n_weighted:
             _log.warning("init is called with a random sample of %d rows.", len(some))
@@ -38,7 +39,8 @@ def by_function(
             preparation.backward(some.rows),
             np.random.RandomState(stream(problem.seed) % 2**32),
         )
+        rows = rows.matrix if isinstance(rows, SparseRows) else rows
         found = (function(rows.copy(), k, random_state=state) for _ in range(request.n_runs))
-        return Seeds(tuple(preparation.forward(check(centers)) for centers in found))
+        return Seeds(tuple(problem.as_centers(check(centers)) for centers in found))
 
     return list(problem.tracker.once("own-function", Seeds, call).centers)

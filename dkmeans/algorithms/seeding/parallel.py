@@ -12,7 +12,7 @@ import numpy as np
 from dkmeans.algorithms.lloyd import lloyd
 from dkmeans.algorithms.seeding.random_rows import random_rows
 from dkmeans.algorithms.seeding.request import Request, Seeds, padded
-from dkmeans.algorithms.shared.assignment import nearest_errors
+from dkmeans.algorithms.shared.assignment import seed_errors
 from dkmeans.algorithms.shared.draws import Draw, at_random
 from dkmeans.algorithms.shared.problem import Problem
 from dkmeans.algorithms.shared.stopping import StopRule, steady
@@ -21,6 +21,7 @@ from dkmeans.engine.blocks import HeldBlocks, pairwise
 from dkmeans.kernels.nearest.codebook import Codebook
 from dkmeans.kernels.shared.hashing import stream
 from dkmeans.kernels.shared.plus_plus import greedy_choice
+from dkmeans.kernels.sparse.rows import Rows
 
 DEFAULT_ROUNDS = 5
 BYTES_PER_ROW = 12  # the memo: nearest candidate and squared distance
@@ -30,7 +31,7 @@ BYTES_PER_ROW = 12  # the memo: nearest candidate and squared distance
 class Candidates:
     """The rows drawn so far by each restart."""
 
-    rows: tuple[np.ndarray, ...]
+    rows: tuple[Rows, ...]
     seen: tuple[int, ...]  # how many of them there were before the last round
     rounds: int = 0
     done: bool = False
@@ -49,7 +50,7 @@ class _Pool:
     newcomers: Codebook
 
 
-def kmeans_parallel(problem: Problem, request: Request) -> list[np.ndarray]:
+def kmeans_parallel(problem: Problem, request: Request) -> list[Rows]:
     """`n_clusters` centres for each restart."""
     k, blocks = request.n_clusters, problem.blocks
     count = ceil(request.oversampling * k)
@@ -85,9 +86,9 @@ def _closest(block: Block, pool: _Pool) -> tuple[np.ndarray, np.ndarray]:
     seen = len(pool.everyone) - len(pool.newcomers)
     known, labels, errors = block.memo.pop(pool.key, (None, None, None))
     if known != seen:
-        return nearest_errors(block, pool.everyone)
+        return seed_errors(block, pool.everyone)
     if len(pool.newcomers):
-        new_labels, new_errors = nearest_errors(block, pool.newcomers)
+        new_labels, new_errors = seed_errors(block, pool.newcomers)
         labels += (new_errors < errors) * (new_labels + seen - labels)
         np.minimum(errors, new_errors, out=errors)
     return labels, errors
@@ -106,9 +107,7 @@ def _weigh(block: Block, pools: list[_Pool]) -> list[np.ndarray]:
     return [np.bincount(_closest(block, p)[0], block.weights, len(p.everyone)) for p in pools]
 
 
-def _reduce(
-    problem: Problem, candidates: np.ndarray, weights: np.ndarray, seed: int, k: int
-) -> np.ndarray:
+def _reduce(problem: Problem, candidates: Rows, weights: np.ndarray, seed: int, k: int) -> Rows:
     """Cluster the weighted candidates down to k centres."""
     weights = steady(weights / weights.sum())
     centers = padded(candidates[greedy_choice(candidates, weights, k, seed)], k)

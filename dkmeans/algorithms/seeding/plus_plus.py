@@ -12,15 +12,17 @@ from dkmeans.algorithms.seeding.one_by_one import Chosen, costs, grow
 from dkmeans.algorithms.seeding.request import Request
 from dkmeans.algorithms.shared.problem import Problem
 from dkmeans.engine.block import Block
+from dkmeans.kernels.any_rows import zeros
 from dkmeans.kernels.shared.hashing import stream, uniform
+from dkmeans.kernels.sparse.rows import Rows
 
 
-def kmeans_plus_plus(problem: Problem, request: Request) -> list[np.ndarray]:
+def kmeans_plus_plus(problem: Problem, request: Request) -> list[Rows]:
     """`n_clusters` rows for each restart."""
     blocks, runs = problem.blocks, range(request.n_runs)
-    nothing = np.empty((0, blocks.n_features))
+    nothing = zeros(0, blocks.n_features, blocks.extent.sparse)
 
-    def pick(chosen: Chosen) -> list[np.ndarray]:
+    def pick(chosen: Chosen) -> list[Rows]:
         totals = np.array(blocks.fold(_totals, chosen))  # (n_blocks, n_runs)
         shares = uniform(stream(problem.seed, "k-means++", chosen.rounds), np.arange(len(runs)))
         places = {run: _locate(totals[:, run], shares[run]) for run in runs if totals[:, run].any()}
@@ -52,7 +54,7 @@ def _totals(block: Block, chosen: Chosen) -> list[list[float]]:
 
 def _rows_at(
     block: Block, chosen: Chosen, targets: dict[int, tuple[range, float]]
-) -> dict[int, np.ndarray]:
+) -> dict[int, Rows]:
     return {
         run: block.rows[[_locate(costs(block, chosen, run), share)[0]]]
         for run, (span, share) in targets.items()

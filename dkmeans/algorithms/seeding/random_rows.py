@@ -8,9 +8,10 @@ from dkmeans.algorithms.shared.problem import Problem
 from dkmeans.engine.block import Block
 from dkmeans.engine.blocks import pairwise
 from dkmeans.kernels.shared.hashing import stream
+from dkmeans.kernels.sparse.rows import Rows
 
 
-def random_rows(problem: Problem, request: Request) -> list[np.ndarray]:
+def random_rows(problem: Problem, request: Request) -> list[Rows]:
     """`n_clusters` rows for each restart."""
     seeds = [stream(problem.seed, "random rows", run) for run in range(request.n_runs)]
 

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dkmeans.kernels.sparse.rows import Rows
+
 
 @dataclass(frozen=True)
 class Request:
@@ -19,9 +21,9 @@ class Request:
 class Seeds:
     """Starting centres for each restart, as a record that a checkpoint can hold."""
 
-    centers: tuple[np.ndarray, ...]
+    centers: tuple[Rows, ...]
 
 
-def padded(rows: np.ndarray, n_clusters: int) -> np.ndarray:
+def padded(rows: Rows, n_clusters: int) -> Rows:
     """With too few distinct rows, the surplus centres repeat the first, and so stay empty."""
-    return np.concatenate([rows, np.repeat(rows[:1], n_clusters - len(rows), axis=0)])
+    return rows[np.pad(np.arange(len(rows)), (0, n_clusters - len(rows) if len(rows) else 0))]

@@ -9,21 +9,40 @@ import numpy as np
 from dkmeans.engine.block import Block
 from dkmeans.engine.blocks import Blocks, pairwise
 from dkmeans.engine.budget import Needs
-from dkmeans.engine.preparation import Preparation, normalized
+from dkmeans.engine.preparation import Preparation
+from dkmeans.engine.source import Extent
+from dkmeans.kernels.any_rows import (
+    AnySums,
+    all_squared_distances,
+    combine,
+    direct_errors,
+    directions,
+    gathered,
+    is_sparse,
+    labels_of,
+    means,
+    squared_errors,
+    squared_lengths,
+    squared_shifts,
+    sums_by_label,
+)
 from dkmeans.kernels.lloyd.assignment import Assignment, Labels, bytes_per_row
 from dkmeans.kernels.nearest.codebook import Codebook
-from dkmeans.kernels.nearest.search import label_if_ordinary, labels_of
-from dkmeans.kernels.shared.distance import all_squared_distances, squared_errors
-from dkmeans.kernels.shared.sums import Sums, combine, copy_sums, gathered, means, sums_by_label
+from dkmeans.kernels.nearest.search import label_if_ordinary
+from dkmeans.kernels.shared.sums import Sums, copy_sums
+from dkmeans.kernels.sparse.rows import Rows
+from dkmeans.kernels.sparse.sums import squared_total
+from dkmeans.kernels.sparse.table import table_bytes
 
 _LARGE_TABLE = 1 << 20  # clusters times features: their sums take half a block
+_SUM_BYTES = 20  # for each value of sparse sums
 
 
 @dataclass(frozen=True)
 class Totals:
     """What one assignment of some rows adds up to."""
 
-    sums: Sums
+    sums: AnySums
     sse: float
 
     def __add__(self, other: "Totals") -> "Totals":
@@ -33,13 +52,10 @@ class Totals:
         """They cover all clusters already."""
         return self
 
-    def centers(self, current: np.ndarray, spherical: bool) -> np.ndarray:
+    def centers(self, current: Rows, spherical: bool) -> Rows:
         """The best centre of each cluster. One without rows stays where it is."""
         centers = means(self.sums, current)
-        if spherical:
-            undefined = (self.sums.members == 0) | ~centers.any(axis=1)
-            normalized(centers)[undefined] = current[undefined]
-        return centers
+        return directions(centers, current, self.sums.members == 0) if spherical else centers
 
 
 @dataclass(frozen=True)
@@ -80,6 +96,21 @@ def assignment_needs(n_clusters: int, n_features: int, n_runs: int = 1) -> Needs
     )
 
 
+def sparse_needs(extent: Extent, n_clusters: int, n_runs: int = 1) -> Needs:
+    """The same for sparse rows, whose sums have no more values than the rows have."""
+    k, d, stored = n_clusters, extent.n_features, extent.stored or 0
+    values = min(k * d, extent.n_rows * stored)
+    sums = _SUM_BYTES * values
+    return Needs(
+        result=n_runs * sums + 32 * d,
+        result_row=n_runs * _SUM_BYTES * stored if values >= 4 * _LARGE_TABLE else 0,
+        scratch_row=80 + _SUM_BYTES * stored,
+        memo_row=4 + 12 * n_runs,
+        driver=n_runs * (3 * sums + table_bytes(k, d, values)),
+        operations=n_runs * (k + 1024),  # values are fetched one by one
+    )
+
+
 def is_large_table(n_clusters: int, n_features: int) -> bool:
     """Whether the sums of all clusters are too many for each block to have its own."""
     return n_clusters * n_features >= _LARGE_TABLE
@@ -94,7 +125,9 @@ def one_sum_at_a_time(needs: Needs, n_clusters: int, n_features: int, n_runs: in
 
 def totals_step(blocks: Blocks) -> Callable[..., list[Any]]:
     """`partial_totals`, or its like for `one_sum_at_a_time`. `among` gives the merged `Totals`."""
-    return _touched_totals if blocks.needs.result_row else partial_totals
+    return (
+        _touched_totals if blocks.needs.result_row and not blocks.extent.sparse else partial_totals
+    )
 
 
 def all_totals(blocks: Blocks, books: Sequence[tuple[int, Codebook]]) -> list[Totals]:
@@ -120,12 +153,14 @@ def totals_under(block: Block, centers: np.ndarray, labels: np.ndarray) -> Touch
     touched = np.bincount(labels, minlength=len(centers)) > 0
     clusters, places = np.flatnonzero(touched), np.cumsum(touched, dtype=np.int32) - np.int32(1)
     sums = sums_by_label(block.rows, block.weights, places[labels], len(clusters))
-    errors = squared_errors(block.rows, centers, labels)
+    errors = direct_errors(block.rows, centers, labels)
     return Touched(clusters, sums, float(block.weigh(errors).sum()))
 
 
 def partial_totals(block: Block, books: Sequence[tuple[int, Codebook]]) -> list[Totals]:
     """The block's totals under each numbered set of centres, from where that run last left it."""
+    if is_sparse(block.rows):
+        return [_totals_afresh(block, book) for _, book in books]
     totals = []
     for run, book in books:
         state = block.memo.pop(("assignment", run), None)
@@ -135,6 +170,19 @@ def partial_totals(block: Block, books: Sequence[tuple[int, Codebook]]) -> list[
         totals.append(Totals(copy_sums(state.sums), state.sse))
         block.memo["assignment", run] = state
     return totals
+
+
+def _totals_afresh(block: Block, book: Codebook) -> Totals:
+    """Sparse rows are about as far from every centre, so bounds would spare few of them."""
+    labels = labels_of(block.rows, book)
+    remember_labels(block, book, labels)
+    sums = sums_by_label(block.rows, block.weights, labels, len(book))
+    # By Pythagoras, unless too many digits cancel that way.
+    whole, middles = squared_total(block.rows, block.weights), means(sums)
+    within = whole - sums.masses @ squared_lengths(middles)
+    if within < whole / 64:
+        return Totals(sums, float(block.weigh(squared_errors(block.rows, book, labels)).sum()))
+    return Totals(sums, float(within + sums.masses @ squared_shifts(middles, book.centers)))
 
 
 def remember_labels(block: Block, book: Codebook, labels: np.ndarray) -> None:
@@ -156,7 +204,7 @@ def nearest_labels(block: Block, book: Codebook) -> np.ndarray:
 def checked_labels(block: Block, book: Codebook) -> np.ndarray:
     """The same for a block that may hold bad values, which are an error."""
     labels = np.empty(len(block), np.int32) if block.out is None else block.out
-    if label_if_ordinary(block.rows, book, labels):
+    if not is_sparse(block.rows) and label_if_ordinary(block.rows, book, labels):
         return labels
     return labels_of(Preparation().checked(block).rows, book)
 
@@ -164,7 +212,13 @@ def checked_labels(block: Block, book: Codebook) -> np.ndarray:
 def nearest_errors(block: Block, book: Codebook) -> tuple[np.ndarray, np.ndarray]:
     """Each row's nearest centre, and its unweighted squared distance to it."""
     labels = nearest_labels(block, book)
-    return labels, squared_errors(block.rows, book.centers, labels)
+    return labels, squared_errors(block.rows, book, labels)
+
+
+def seed_errors(block: Block, book: Codebook) -> tuple[np.ndarray, np.ndarray]:
+    """The same for centres that are rows, with bits that no other centre has a say in."""
+    labels = nearest_labels(block, book)
+    return labels, direct_errors(block.rows, book.centers, labels)
 
 
 def partial_sse(block: Block, book: Codebook) -> float:
@@ -174,15 +228,15 @@ def partial_sse(block: Block, book: Codebook) -> float:
 
 def labelled_sse(block: Block, book: Codebook, step: Callable[..., Any], *args: Any) -> float:
     """The same under the labels that `step(block, *args)` gives."""
-    return float(block.weigh(squared_errors(block.rows, book.centers, step(block, *args))).sum())
+    return float(block.weigh(squared_errors(block.rows, book, step(block, *args))).sum())
 
 
 def own_distances(block: Block, labels: np.ndarray, book: Codebook) -> np.ndarray:
     """Each row's Euclidean distance to the centre that its label names."""
-    return np.sqrt(squared_errors(block.rows, book.centers, labels))
+    return np.sqrt(squared_errors(block.rows, book, labels))
 
 
 def distances(block: Block, book: Codebook) -> np.ndarray:
     """The (m, k) Euclidean distances."""
-    squared = all_squared_distances(block.rows, book.centers)
+    squared = all_squared_distances(block.rows, book)
     return np.sqrt(squared, out=squared)

@@ -1,11 +1,13 @@
 """Pick a few distinct rows from all blocks: the first by some key, or at random."""
 
 from dataclasses import dataclass
+from itertools import takewhile
 
 import numpy as np
 
 from dkmeans.engine.block import Block
 from dkmeans.kernels.shared.hashing import uniform
+from dkmeans.kernels.sparse.rows import Rows, SparseRows
 
 
 @dataclass(frozen=True)
@@ -13,7 +15,7 @@ class Draw:
     """The `count` distinct rows of lowest key, in that order; the earlier row wins a tie."""
 
     count: int
-    rows: np.ndarray  # (at most count, d) float64
+    rows: Rows  # (at most count, d) float64
     keys: np.ndarray
     ids: np.ndarray  # global row numbers
 
@@ -50,8 +52,13 @@ def at_random(block: Block, odds: np.ndarray, count: int, seed: int) -> Draw:
         return lowest(block, np.log(uniform(seed, block.ids)) / -np.abs(block.weigh(odds)), count)
 
 
-def _first_distinct(rows: np.ndarray, order: np.ndarray, count: int) -> np.ndarray:
+def _first_distinct(rows: Rows, order: np.ndarray, count: int) -> np.ndarray:
     seen: dict[bytes, int] = {}
+    if isinstance(rows, SparseRows):
+        for i in takewhile(lambda _: len(seen) < count, order):
+            own = slice(rows.starts[i], rows.starts[i + 1])
+            seen.setdefault(rows.columns[own].tobytes() + rows.values[own].tobytes(), i)
+        return np.array(list(seen.values()), np.intp)
     start, step = 0, count
     while start < len(order) and len(seen) < count:
         part = order[start : start + step]

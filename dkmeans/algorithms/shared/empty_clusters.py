@@ -4,26 +4,27 @@ import numpy as np
 
 from dkmeans.algorithms.shared.assignment import nearest_errors
 from dkmeans.algorithms.shared.draws import Draw, lowest
+from dkmeans.algorithms.shared.stopping import steady
 from dkmeans.engine.block import Block
 from dkmeans.engine.blocks import Blocks
+from dkmeans.kernels.any_rows import replaced, squared_lengths
 from dkmeans.kernels.nearest.codebook import Codebook
+from dkmeans.kernels.sparse.rows import Rows
 
 _ROUNDING = (4 * np.finfo(np.float64).eps) ** 2
 
 
-def refill(blocks: Blocks, centers: np.ndarray, empty: np.ndarray) -> np.ndarray:
+def refill(blocks: Blocks, centers: Rows, empty: np.ndarray) -> Rows:
     """One pass. Where every row already lies on a centre, the surplus centres stay as they are."""
     if empty.all():
         return centers
     worst = blocks.fold(worst_rows, Codebook(centers[~empty]), int(empty.sum()))
-    centers = centers.copy()
-    centers[np.flatnonzero(empty)[: len(worst.rows)]] = worst.rows
-    return centers
+    return replaced(centers, np.flatnonzero(empty)[: len(worst.rows)], worst.rows)
 
 
 def worst_rows(block: Block, book: Codebook, count: int) -> Draw:
     """The distinct rows of highest weighted error, leaving out errors that are only rounding."""
     labels, errors = nearest_errors(block, book)
-    floor = _ROUNDING * np.einsum("ij,ij->i", book.centers, book.centers)
-    costs = block.weigh(errors)
+    floor = _ROUNDING * squared_lengths(book.centers)
+    costs = steady(block.weigh(errors))  # dense and sparse rows round differently
     return lowest(block, np.where((errors > floor[labels]) & (costs > 0), -costs, np.inf), count)

@@ -11,6 +11,7 @@ from dkmeans.engine.blocks import Blocks, HeldBlocks
 from dkmeans.engine.preparation import Preparation
 from dkmeans.errors import InputError
 from dkmeans.kernels.shared.hashing import stream
+from dkmeans.kernels.sparse.rows import Rows, SparseRows
 
 
 class NoWholeRow(InputError):
@@ -45,9 +46,14 @@ class Problem:
             return 1 / len(scale)
         return float((self.survey.variance / scale**2).mean())
 
-    def preview(self) -> np.ndarray:
+    def preview(self) -> Rows:
         """The survey's few rows, in the blocks' coordinates."""
         return self.preparation.forward(self.survey.preview)
+
+    def as_centers(self, points: np.ndarray) -> Rows:
+        """Points in the original units, in the blocks' coordinates and form."""
+        points = self.preparation.forward(points)
+        return SparseRows.of(points) if self.blocks.extent.sparse else points
 
     def take_sample(self) -> HeldBlocks:
         """About `sample_rows` random rows, for the caller to release.
@@ -68,7 +74,7 @@ class Problem:
 class Clustering:
     """A result. `objective` and `sizes` describe `centers` over all rows."""
 
-    centers: np.ndarray  # (k, d), in the blocks' coordinates
+    centers: Rows  # (k, d), in the blocks' coordinates
     objective: float
     sizes: np.ndarray  # (k,) int64
     history: tuple[float, ...]  # the objective at the start, and after each iteration
@@ -86,8 +92,12 @@ def pose(
     sample_rows: int = 0,
     products: bool = False,
     feature_weights: np.ndarray | None = None,
+    unscaled: np.ndarray | bool = False,
 ) -> Problem:
-    """Survey the blocks. To be standardised or weighted, they must come untransformed."""
+    """Survey the blocks. To be standardised or weighted, they must come untransformed.
+
+    Standardising passes over the features that `unscaled` marks, and does not shift sparse rows.
+    """
     samples: list[HeldBlocks] = []
 
     def read() -> Survey:
@@ -104,8 +114,11 @@ def pose(
     if not found.weight:
         raise InputError("All sample weights are zero. At least one row needs a positive weight.")
     if standardize or feature_weights is not None:
-        plain = np.zeros(blocks.n_features), np.ones(blocks.n_features)
-        shift, scale = _standardization(found) if standardize else plain
+        shift, scale = np.zeros(blocks.n_features), np.ones(blocks.n_features)
+        if standardize:
+            mean, deviation = _standardization(found)
+            shift = np.where(unscaled | blocks.extent.sparse, shift, mean)
+            scale = np.where(unscaled, scale, deviation)
         if feature_weights is not None:  # those of weight 0 are set aside
             scale = scale / np.sqrt(np.where(feature_weights, feature_weights, 1))
         wanted = replace(wanted, shift=shift, scale=scale)

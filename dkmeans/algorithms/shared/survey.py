@@ -7,9 +7,11 @@ import numpy as np
 from dkmeans.engine.block import Block
 from dkmeans.engine.blocks import Blocks, HeldBlocks
 from dkmeans.engine.budget import Needs
+from dkmeans.kernels.any_rows import moments_of
 from dkmeans.kernels.shared.hashing import stream
-from dkmeans.kernels.shared.moments import centred_strips, moments_about
+from dkmeans.kernels.shared.moments import centred_strips
 from dkmeans.kernels.shared.sums import two_sum
+from dkmeans.kernels.sparse.rows import Rows
 
 _PREVIEW_ROWS = 8192
 _PREVIEW_VALUES = 1 << 20
@@ -24,7 +26,7 @@ class Survey:
     weight: float
     mean: np.ndarray  # (d,)
     scatter: np.ndarray  # (d,): weighted squared deviations from the mean
-    preview: np.ndarray  # (m, d) float64: a uniform sample in row order, for plots and estimates
+    preview: Rows  # (m, d) float64: a uniform sample in row order, for plots and estimates
     preview_ids: np.ndarray  # (m,): their global row numbers
     products: np.ndarray | None = None  # (d, d), if asked for: `scatter` is its diagonal
     # What `mean` lost to rounding. Far from 0, chunking would show in the scatter without it.
@@ -73,7 +75,7 @@ def survey(
     blocks: Blocks, seed: int, sample_rows: int = 0, products: bool = False
 ) -> tuple[Survey, HeldBlocks | None]:
     """One read. It also draws about `sample_rows` rows, which stay on the workers."""
-    preview = stream(seed, "preview"), preview_rows(blocks.n_features) / blocks.n_rows, products
+    preview = stream(seed, "preview"), preview_rows(blocks.extent.length) / blocks.n_rows, products
     if not sample_rows:
         return blocks.fold(_describe, *preview), None
     sample = stream(seed, "sample"), sample_rows / blocks.n_rows
@@ -89,20 +91,17 @@ def _sample_and_describe(
 
 def _describe(block: Block, seed: int, share: float, with_products: bool) -> Survey:
     rows, weights = block.rows, block.weights
-    weighted = range(len(rows)) if weights is None else np.flatnonzero(weights)
+    n_weighted = len(rows) if weights is None else int(np.count_nonzero(weights))
     weight = float(len(rows) if weights is None else weights.sum())
     mean = rest = scatter = np.zeros(rows.shape[1])
-    if len(weighted):
-        # Moments about a typical row lose no digits to an offset.
-        typical = np.sort(rows[weighted[:: max(1, len(weighted) // 15)]], axis=0)
-        origin = typical[len(typical) // 2].astype(np.float64)
-        first, second = moments_about(rows, weights, origin)
+    if n_weighted:
+        origin, first, second = moments_of(rows, weights)
         mean, rest = two_sum.py_func(origin, first / weight)
         scatter = np.maximum(second - first * (first / weight), 0)
     few = block.random_share(seed, share)
     preview = few.rows.astype(float), few.ids
     products = _products(block, mean) if with_products else None
-    return Survey(len(rows), len(weighted), weight, mean, scatter, *preview, products, rest)
+    return Survey(len(rows), n_weighted, weight, mean, scatter, *preview, products, rest)
 
 
 def _products(block: Block, mean: np.ndarray) -> np.ndarray:

@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from dkmeans.cli.options import Settings
 from dkmeans.errors import InputError
@@ -40,13 +41,13 @@ def execute(_: Settings) -> Summary:
 
 
 def _jobs(dtype: Any) -> Iterator[Callable[[], Any]]:
-    def fit(model: Any, n_rows: int, n_features: int) -> None:
+    def fit(model: Any, n_rows: int, n_features: int, form: Any = np.asarray) -> None:
         rng = np.random.default_rng(0)
         middles = rng.normal(size=(50, n_features))
         rows = (rng.normal(size=(n_rows, n_features)) + rng.choice(middles, n_rows)).astype(dtype)
-        model.fit(rows)
         digest_rows(rows, np.arange(n_rows))  # for the checkpoint of an array
-        model.transform(rows[:100].astype(np.float16))
+        halves, rows = rows[:100].astype(np.float16), form(rows)
+        model.fit(rows).transform(halves)
         if isinstance(model, PCA | OutlierFilter):
             return
         model.predict(rows[:1000])
@@ -74,3 +75,5 @@ def _jobs(dtype: Any) -> Iterator[Callable[[], Any]]:
         OutlierFilter(),
     )
     yield from (partial(fit, model, 2000, 4) for model in others)
+    for model in KMeans(8, **quick), KMeans(8, algorithm="lloyd", **quick):
+        yield partial(fit, model, 2000, 16, csr_array)

@@ -1,7 +1,7 @@
 """What a fitted estimator with centres does for rows: labels, distances and the score."""
 
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
@@ -12,6 +12,7 @@ from dkmeans.engine.budget import Needs
 from dkmeans.estimators.shared.describing import Fitted
 from dkmeans.estimators.shared.estimator import Estimator
 from dkmeans.estimators.shared.parameters import check_whole
+from dkmeans.estimators.shared.sparse import uncentred
 from dkmeans.kernels.nearest.codebook import Codebook
 from dkmeans.readers.dataset.base import Dataset
 
@@ -27,6 +28,7 @@ class Assigner(Estimator):
     def predict(self, X: Any) -> Any:
         """Each row's cluster as int32, or -1 if it is skipped. Lazy for chunked input."""
         check_is_fitted(self)
+        self, X = self._facing(X)
         needs, (step, *args) = self._use_needs(), self._labelling()
         if step is assignment.nearest_labels and self._use_preparation().only_checks:
             needs, step = replace(needs, checks_values=True), assignment.checked_labels
@@ -35,12 +37,14 @@ class Assigner(Estimator):
     def transform(self, X: Any) -> Any:
         """Each row's float64 distance to every centre. Lazy for chunked input."""
         check_is_fitted(self)
+        self, X = self._facing(X)
         like = np.full(len(self.cluster_centers_), np.nan)
         return self._per_row(X, "distances", self._use_needs(), *self._measuring(), like=like)
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:  # noqa: ARG002
         """Minus the objective (see `inertia_`) of the fitted centres on this data."""
         check_is_fitted(self)
+        self, X = self._facing(X, sample_weight)
         return -float(self._total(X, sample_weight, self._use_needs(), *self._scoring()))
 
     def nearest(self, X: Any, n: int = 1) -> tuple[Any, Any]:
@@ -74,16 +78,25 @@ class Assigner(Estimator):
         """
         check_is_fitted(self)
         check_whole("n", n, 1)
+        self, X = self._facing(X)
         k, needs = len(self.cluster_centers_), self._use_needs()
         how = self._describing(neighbours.skipped_record(label=True, distance=True, top=0))
         needs = replace(needs, result=max(needs.result, 16 * k * int(n)))
         found = self._total(X, None, needs, neighbours.closest, how, k, int(n))
         return np.where(found.rows < 0, np.nan, found.distances), found.rows
 
+    def _facing(self, X: Any, *per_row: Any) -> tuple[Self, Any]:
+        """The model and the data, such that sparse rows need not be shifted."""
+        if not np.any(self._fitted.preparation.shift):
+            return self, X
+        data = self._matching(X, *per_row)
+        return uncentred(self) if data.sparse else self, data
+
     def _records(
         self, X: Any, like: np.void, *, fitted: bool = False, sample_weight: Any = None
     ) -> tuple[Dataset, Any]:
         """The data, and a record like that for each row: as it was `fitted`, or else as if new."""
+        self, X = self._facing(X, sample_weight)
         needs, how = self._use_needs(), self._describing(like, fitted=fitted)
         needs = replace(needs, scratch_row=needs.scratch_row + 3 * like.nbytes)
         data, opened = self._reopen(X, needs, sample_weight)
@@ -141,6 +154,7 @@ class Assigner(Estimator):
     def _book(self) -> Codebook:
         """The centres in the blocks' coordinates, following any edit of `cluster_centers_`."""
         preparation, centers = self._fitted.preparation, self._fitted.result.centers
-        if not np.array_equal(self._reported_centers(self._fitted), self.cluster_centers_, True):
+        both = self._reported_centers(self._fitted), self.cluster_centers_
+        if not (np.array_equal(*both) or np.array_equal(*both, equal_nan=True)):  # that is slow
             centers = preparation.forward(self.cluster_centers_)
         return Codebook(centers)

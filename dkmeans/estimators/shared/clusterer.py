@@ -21,13 +21,17 @@ from dkmeans.algorithms.shared.stopping import STALLED
 from dkmeans.engine.budget import Needs
 from dkmeans.engine.preparation import LARGEST_VALUE, Preparation
 from dkmeans.engine.reading import SourceBlocks
+from dkmeans.engine.source import Extent
 from dkmeans.errors import InputError
 from dkmeans.estimators.shared import parameters
 from dkmeans.estimators.shared.assigner import SKIPPED, Assigner
 from dkmeans.estimators.shared.describing import UNSAVED, Fitted
 from dkmeans.estimators.shared.estimator import Estimator
 from dkmeans.estimators.shared.given import points_of
+from dkmeans.estimators.shared.sparse import with_dense_centers
+from dkmeans.kernels.any_rows import squared_lengths
 from dkmeans.kernels.shared.ranges import all_within
+from dkmeans.kernels.sparse.rows import Rows
 from dkmeans.readers.dataset.base import Dataset
 from dkmeans.readers.schema import Schema
 
@@ -81,15 +85,23 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
 
     def _needs(self, n_rows: int, n_features: int) -> Needs:
         """What seeding and assigning take."""
+        needs = assignment.assignment_needs(self._k, n_features, self._n_runs)
+        return self._with_seeding(needs, Extent(n_rows, n_features))
+
+    def _sparse_needs(self, extent: Extent, limit: int) -> Needs:
+        needs = assignment.sparse_needs(extent, self._k, self._n_runs)
+        return with_dense_centers(self._with_seeding(needs, extent), extent, self._k, limit)
+
+    def _with_seeding(self, needs: Needs, extent: Extent) -> Needs:
+        n_rows, length = extent.n_rows, extent.length
         self._check_enough(n_rows, "rows")
         if isinstance(self.init, str) and self.init.startswith(UNSAVED):
             raise InputError(f"init was {self.init}, and code is not saved. Set init anew.")
         if self._is_given:
-            self._given_centers(n_features)
-            return assignment.assignment_needs(self._k, n_features)
-        needs = assignment.assignment_needs(self._k, n_features, self._restarts)
+            self._given_centers(extent.n_features)
+            return needs
         if callable(self.init):
-            shown = sample_bytes(rows_shown(self._k, n_features), n_rows, n_features)
+            shown = sample_bytes(rows_shown(self._k, length), n_rows, length)
             return replace(needs, driver=needs.driver + shown)
         if self.init == "hartigan-wong":
             needs = hartigan_wong.added_to(needs, n_rows, self._k)
@@ -97,20 +109,17 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
         rounds = (self.init_max_iter or parallel.DEFAULT_ROUNDS) if self.init == "k-means||" else 1
         return replace(
             needs,
-            result=max(needs.result, 8 * (n_features + 2) * min(drawn, n_rows)),
+            result=max(needs.result, 8 * (length + 2) * min(drawn, n_rows)),
             scratch_row=needs.scratch_row + 24,
             memo_row=max(needs.memo_row, self._restarts * parallel.BYTES_PER_ROW),
-            driver=needs.driver + 24 * n_features * min(drawn * rounds, self._restarts * n_rows),
+            driver=needs.driver + 24 * length * min(drawn * rounds, self._restarts * n_rows),
         )
 
     def _sparing(self, needs: Needs, n_features: int) -> Needs:
         """For a method that sums through `totals_step`, unless its seeding returns all sums."""
-        named = not self._is_given
-        if named and self.init in ("random-partition", "hartigan-wong"):
+        if not self._is_given and self.init in ("random-partition", "hartigan-wong"):
             return needs
-        return assignment.one_sum_at_a_time(
-            needs, self._k, n_features, self._restarts if named else 1
-        )
+        return assignment.one_sum_at_a_time(needs, self._k, n_features, self._n_runs)
 
     def _check_enough(self, count: int, what: str) -> None:
         if count < self._k:
@@ -119,10 +128,16 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
                 f"(n_samples={count}). Ask for fewer clusters."
             )
 
+    def _sparse_starts(self, problem: Problem) -> list[Rows]:
+        """For a search of sparse rows, where no row is a good start, the default deals them out."""
+        if self._is_given or self.init != "k-means||":
+            return self._starts(problem)
+        return SEEDINGS["random-partition"](problem, self._request())
+
     def _request(self) -> Request:
         return Request(self._k, self._restarts, self.oversampling_factor, self.init_max_iter)
 
-    def _starts(self, problem: Problem) -> list[np.ndarray]:
+    def _starts(self, problem: Problem) -> list[Rows]:
         """The starting centres of each restart, in the blocks' coordinates."""
         self._check_enough(problem.survey.n_rows, "rows without a missing value")
         if isinstance(self.init, str):
@@ -130,7 +145,7 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
         d = problem.blocks.n_features
         if callable(self.init):
             return by_function(self.init, partial(self._as_centers, d), problem, self._request())
-        if np.isnan(centers := problem.preparation.forward(self._given_centers(d))).any():
+        if np.isnan(squared_lengths(centers := problem.as_centers(self._given_centers(d)))).any():
             raise InputError("init holds NaN for a feature that this data has values of.")
         return [centers]
 
@@ -209,6 +224,10 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
             if not self._is_given and (callable(self.init) or self.init == "random")
             else 1
         )
+
+    @property
+    def _n_runs(self) -> int:
+        return 1 if self._is_given else self._restarts
 
     @property
     def _n_features_out(self) -> int:

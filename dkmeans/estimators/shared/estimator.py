@@ -11,19 +11,21 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from dkmeans.algorithms.shared.problem import NoWholeRow, Problem, pose
+from dkmeans.algorithms.shared.problem import Clustering, NoWholeRow, Problem, pose
 from dkmeans.algorithms.shared.survey import Survey, with_preview
 from dkmeans.engine.budget import Needs, resolve_limit
 from dkmeans.engine.preparation import Preparation, Unchecked
 from dkmeans.engine.reading import SourceBlocks
+from dkmeans.engine.source import Extent
 from dkmeans.errors import InputError
 from dkmeans.estimators.shared.access import blocks_of, narrated, weights_of
 from dkmeans.estimators.shared.describing import Fitted
-from dkmeans.estimators.shared.features import always_missing, feature_weights_of
+from dkmeans.estimators.shared.features import always_missing, are_categories, feature_weights_of
 from dkmeans.estimators.shared.parameters import check_choice, check_flag, check_whole, draw_seed
 from dkmeans.estimators.shared.resuming import tracking
 from dkmeans.estimators.shared.saving import save
 from dkmeans.estimators.shared.steps import apply_steps, fit_steps
+from dkmeans.kernels.sparse.rows import dense
 from dkmeans.readers.dataset.base import Dataset
 from dkmeans.readers.schema import Schema
 from dkmeans.storage.locations import Location
@@ -67,6 +69,14 @@ class Estimator(BaseEstimator, ABC):
     def _expose(self, fitted: Fitted) -> None:
         """Set the public attributes that follow from the result."""
 
+    def _sparse_needs(self, extent: Extent, limit: int) -> Needs:
+        """The same for sparse rows, if it takes them."""
+        raise NotImplementedError
+
+    def _needs_dense(self) -> str | None:
+        """What it is that cannot take sparse rows, if anything."""
+        return type(self).__name__
+
     def _check_parameters(self) -> None:
         check_choice("missing", self.missing, ("error", "skip"))
         check_flag("standardize", self.standardize)
@@ -89,6 +99,13 @@ class Estimator(BaseEstimator, ABC):
     def _standardizes(self, steps: Sequence[Any]) -> bool:
         """Components are not standardised: the features that they come from are."""
         return self.standardize and not any(step._projects for step in steps)
+
+    def _importance(self, schema: Schema) -> np.ndarray | None:
+        """Each feature's weight. Rows that differ in a category differ in two features."""
+        weights = feature_weights_of(self.feature_weights, schema)
+        if not schema.categories:
+            return weights
+        return np.where(are_categories(schema), 0.5, 1) * (1 if weights is None else weights)
 
     def _known_schema(self) -> Schema | None:
         """The features that the data to fit must have, if they are settled already."""
@@ -136,12 +153,14 @@ class Estimator(BaseEstimator, ABC):
         seed: int,
     ) -> Self:
         weights = weights_of(data, sample_weight)
-        n_rows, d = map(int, data.rows.shape)
-        needs = with_preview(self._needs(n_rows, d), n_rows, d)
+        extent = Extent.of(data.rows)
+        n_rows, d = extent.n_rows, extent.n_features
+        needs = self._sparse_needs(extent, limit) if extent.sparse else self._needs(n_rows, d)
+        needs = with_preview(needs, n_rows, extent.length)
         data.log_size()
         if self.feature_weights is not None and any(step._projects for step in steps):
             raise InputError("feature_weights cannot follow PCA or ICA. Leave one of them out.")
-        importance = feature_weights_of(self.feature_weights, data.schema)
+        importance, categories = self._importance(data.schema), are_categories(data.schema)
         aside = None if importance is None or importance.all() else importance == 0
         wanted = replace(self._preparation(), skip_missing=self._skips(steps), aside=aside)
         standardize = self._standardizes(steps)
@@ -159,9 +178,10 @@ class Estimator(BaseEstimator, ABC):
                 standardize=standardize,
                 seed=seed,
                 tracker=tracker,
-                sample_rows=self._sample_rows(n_rows, d),
+                sample_rows=0 if extent.sparse else self._sample_rows(n_rows, d),
                 products=self._takes_products(d),
                 feature_weights=importance,
+                unscaled=categories,
             )
             try:
                 problem = posed(wanted)
@@ -174,6 +194,8 @@ class Estimator(BaseEstimator, ABC):
             if data.options.scratch and (folder := Location.of(data.options.scratch)).is_local:
                 problem = replace(problem, scratch=folder.path)
             result = solve(problem)
+            if extent.sparse and isinstance(result, Clustering):
+                result = replace(result, centers=dense(result.centers))
             skipped = n_rows - problem.survey.n_rows
             self._survey = problem.survey
             counts = n_rows, skipped, blocks.passes + sum(step.n_passes_ for step in steps)
@@ -243,6 +265,7 @@ class Estimator(BaseEstimator, ABC):
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = self._needs_dense() is None
         tags.input_tags.allow_nan = self.missing == "skip"
         return tags
 

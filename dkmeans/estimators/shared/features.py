@@ -11,6 +11,7 @@ import numpy as np
 from dkmeans.engine.block import Block
 from dkmeans.engine.reading import SourceBlocks
 from dkmeans.errors import InputError
+from dkmeans.kernels.sparse.rows import SparseRows
 from dkmeans.readers.arrays.objects import library_of
 from dkmeans.readers.schema import Schema
 
@@ -33,7 +34,17 @@ def always_missing(blocks: SourceBlocks, schema: Schema) -> np.ndarray | None:
 
 
 def _present(block: Block) -> np.ndarray:
-    return np.isfinite(block.rows).any(axis=0)
+    if isinstance(rows := block.rows, SparseRows):
+        return np.bincount(rows.columns[~np.isfinite(rows.values)], None, rows.width) < len(rows)
+    return np.isfinite(rows).any(axis=0)
+
+
+def are_categories(schema: Schema) -> np.ndarray:
+    """For each feature."""
+    marks = np.zeros(schema.n_features, bool)
+    for features in schema.categories.values():
+        marks[features] = True
+    return marks
 
 
 def feature_weights_of(given: Any, schema: Schema) -> np.ndarray | None:
@@ -77,6 +88,8 @@ def _by_name(given: Mapping[Any, Any], schema: Schema) -> np.ndarray:
     owners = np.array([re.sub(r"\[.*\]$", "", name) for name in names], object)
     if entries := schema.details.get("variables"):
         owners = np.repeat([e["name"] for e in entries], [prod(e["shape"]) for e in entries])
+    for name, features in schema.categories.items():
+        owners[features] = name
     weights = np.ones(schema.n_features)
     for name in sorted(given, key=lambda name: str(name) in names):  # single features last
         if not (found := (names == str(name)) | (owners == str(name))).any():

@@ -11,7 +11,7 @@ from dkmeans.engine.graphs import Graph, merge_tree, unique_name
 from dkmeans.engine.pieces import Pieces
 from dkmeans.engine.reading import SourceBlocks
 from dkmeans.engine.source import Source
-from dkmeans.kernels.shared.hashing import digest_rows
+from dkmeans.kernels.any_rows import digest_rows
 from dkmeans.readers.dataset.base import Dataset
 from dkmeans.storage.fingerprints import derived
 from dkmeans.storage.records import digest, to_plain

@@ -8,6 +8,7 @@ import numpy as np
 
 from dkmeans.engine.runner import computed
 from dkmeans.errors import InputError
+from dkmeans.kernels.sparse.tidying import is_sparse_matrix
 from dkmeans.readers.arrays.objects import library_of
 from dkmeans.readers.opening import as_dataset
 from dkmeans.readers.schema import Schema
@@ -17,7 +18,9 @@ def points_of(given: Any, schema: Schema | None, role: str) -> Any:
     """An array-like or a model's centres, with any named columns in the order of the data's."""
     points = getattr(given, "cluster_centers_", given)
     if isinstance(points, da.Array):
-        return computed(points)
+        points = computed(points)
+    if is_sparse_matrix(points):
+        return points.tocsr().toarray()
     if schema is None:
         return points
     if hasattr(given, "_fitted"):  # its centres may be in components

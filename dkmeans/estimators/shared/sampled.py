@@ -16,16 +16,16 @@ from dkmeans.engine.budget import Needs
 from dkmeans.estimators.shared.clusterer import Clusterer
 
 R = TypeVar("R")
-_SAMPLE_BYTES = 128 << 20
+SAMPLE_BYTES = 128 << 20
 # A cluster without rows in the sample may well have some in the data, so it stays put.
-_SETTLE = StopRule(max_iter=20, tol=1e-4, refills=False)
+SETTLE = StopRule(max_iter=20, tol=1e-4, refills=False)
 
 
 class SampleStarted(Clusterer):
     """Seeds and searches the sample that the first read sets aside, so a start costs no read."""
 
     def _sizes(self, n_rows: int, n_features: int) -> Sizes:
-        sizes = Sizes.of(n_rows, n_features, self._k, _SAMPLE_BYTES)
+        sizes = Sizes.of(n_rows, n_features, self._k, SAMPLE_BYTES)
         return replace(sizes, sample=min(sizes.sample, 4 * sizes.coreset))
 
     def _sample_rows(self, n_rows: int, n_features: int) -> int:
@@ -64,5 +64,5 @@ class SampleStarted(Clusterer):
             return ()
         if self._restarts > 1:  # searches tend to end alike, and restarts are for variety
             starts += searched_starts(lambda p: self._starts(p)[1:], k, 0, size, on_sample)
-        results = sorted(lloyd(on_sample, starts, _SETTLE), key=lambda r: steady(r.objective))
+        results = sorted(lloyd(on_sample, starts, SETTLE), key=lambda r: steady(r.objective))
         return tuple(result.centers for result in results)

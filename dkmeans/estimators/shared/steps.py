@@ -6,7 +6,7 @@ from typing import Any
 
 from sklearn.base import clone
 
-from dkmeans.engine.source import Source
+from dkmeans.engine.source import AnySource, Source
 from dkmeans.errors import CellError, InputError
 from dkmeans.estimators.shared.access import column_names
 from dkmeans.estimators.shared.describing import digest
@@ -24,7 +24,7 @@ class Derived(Dataset):
 
     parent: Dataset
     step: Any
-    rows: Source
+    rows: AnySource
     schema: Schema
 
     def __post_init__(self) -> None:
@@ -67,7 +67,7 @@ def fit_steps(
             f"The centres of init are in components of {missing.pop().__name__}. Fit with that "
             "step too, or leave init out."
         )
-    data = _open(X, model._known_schema(), [sample_weight], limit)
+    data = _suiting(model, steps, _open(X, model._known_schema(), [sample_weight], limit))
     fitted: list[Any] = []
     for position, template in enumerate(steps):
         step = inherited.get(type(template))
@@ -83,7 +83,7 @@ def apply_steps(model: Any, X: Any, per_row: Sequence[Any], limit: int) -> Datas
     steps = model._fitted.steps
     if isinstance(X, Derived) and steps and X.step is steps[-1]:
         return X
-    data = _open(X, model._fitted.input_schema, per_row, limit)
+    data = _suiting(model, steps, _open(X, model._fitted.input_schema, per_row, limit))
     for position, step in enumerate(steps):
         data = _through(model, step, position, data, limit)
     return data
@@ -91,6 +91,11 @@ def apply_steps(model: Any, X: Any, per_row: Sequence[Any], limit: int) -> Datas
 
 def _open(X: Any, schema: Schema | None, per_row: Sequence[Any], limit: int) -> Dataset:
     return as_dataset(X, schema=schema, exclude=column_names(*per_row), memory_limit=limit)
+
+
+def _suiting(model: Any, steps: Sequence[Any], data: Dataset) -> Dataset:
+    needed_by = (steps[0] if steps else model)._needs_dense()
+    return data.dense(needed_by) if needed_by else data
 
 
 def _configured(template: Any, model: Any, before: Sequence[Any]) -> Any:

@@ -1,9 +1,5 @@
 """Hartigan's moves: visit rows in order, and move each to the cluster that lowers SSE most.
 
-With D a row's squared distance to a centre, w its weight and M the cluster's weight, joining adds
-w D M / (M + w) to the SSE and leaving takes w D M / (M - w) from it. On the sphere a cluster's SSE
-is 2 (W - |S|), with S the sum of its rows; there M is |S|, and those two terms are only bounds.
-
 Every decision is taken in scalar float64 from the current sums alone. The gaps and the vectorised
 screen only rule out clusters that could not win, so neither they nor the chunking change a label.
 """
@@ -13,19 +9,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dkmeans.kernels.compiling import inline, kernel
+from dkmeans.kernels.hartigan.costs import is_cheaper, joining, leaving, truly_gains
 from dkmeans.kernels.hartigan.gaps import Gaps
 from dkmeans.kernels.shared.distance import frozen, squared_distance
 from dkmeans.kernels.shared.sums import Sums, add_row, copy_sums, two_sum, weights_or_empty
 from dkmeans.kernels.simd import vectors as simd
-
-_EPS = float(np.finfo(np.float64).eps)
+from dkmeans.kernels.sparse.rows import Rows
+from dkmeans.kernels.sparse.sums import SparseSums
 
 
 class Partition(NamedTuple):
     """Clusters as they stand between two rows."""
 
-    sums: Sums
-    centers: np.ndarray  # (k, d)
+    sums: Sums | SparseSums
+    centers: Rows  # (k, d)
     masses: np.ndarray  # (k,)
 
 
@@ -34,7 +31,7 @@ class _Live(NamedTuple):
 
     centers: np.ndarray
     masses: np.ndarray
-    blurs: np.ndarray  # how far rounding may have put a centre from its true place
+    lengths: np.ndarray  # of the centres
     drifts: np.ndarray  # since the gaps were measured; infinite once a mass is below its floor
     anchors: np.ndarray  # the centres that the gaps were measured against
     floors: np.ndarray
@@ -63,6 +60,7 @@ def move_rows(
     rows: np.ndarray, weights: np.ndarray | None, gaps: Gaps, before: Partition, spherical: bool
 ) -> tuple[Partition, np.ndarray, int, float]:
     """Visit all rows. Returns the new partition and labels, the moves, and how far SSE fell."""
+    assert isinstance(before.sums, Sums)
     sums, labels = copy_sums(before.sums), gaps.labels.astype(np.int32)
     live = _live(sums, before.centers, gaps.centers, gaps.floors, spherical)
     moves, fall = _sweep(
@@ -108,7 +106,7 @@ def _follow(sums: Sums, live: _Live, cluster: int) -> None:
         mass *= np.sqrt(squared_distance(live.row, 0, live.origin, 0))
     if mass > 0:
         _divide(sums, cluster, mass, live.centers, cluster)
-    live.blurs[j] = 4 * _EPS * np.sqrt(squared_distance(live.centers, cluster, live.origin, 0))
+    live.lengths[j] = np.sqrt(squared_distance(live.centers, cluster, live.origin, 0))
     drift = np.sqrt(squared_distance(live.centers, cluster, live.anchors, cluster)) * (1 + 1e-6)
     live.masses[j], live.drifts[j] = mass, drift if mass >= live.floors[j] else np.inf
 
@@ -139,45 +137,22 @@ def _mirror(live: _Live, vectors: _Lanes, cluster: int) -> None:
 
 
 @inline
-def _joining(squared: float, mass: float, weight: float, spherical: bool) -> float:
-    """What a row adds to the SSE of a cluster that it joins, for each unit of its weight."""
-    share = mass / (mass + weight)
-    if not spherical:
-        return share * squared
-    return 2 * share * squared / (1 + np.sqrt(max(0.0, 1 - share * (1 - share) * squared)))
-
-
-@inline
-def _leaving(squared: float, sums: Sums, live: _Live, j: int, weight: float) -> float:
-    """What a row takes from the SSE of the cluster that it leaves, for each unit of its weight."""
-    mass = live.masses[j]
-    if not live.spherical:
-        total, rest = two_sum(sums.high[j, -1], sums.low[j, -1])
-        others = (total - weight) + rest
-        return squared * (mass / others) if others > 0 else 0.0
-    share, own = mass / (mass + weight), weight / (mass + weight)
-    surplus = share - own
-    root = np.sqrt(surplus * surplus + share * own * squared)
-    return 2 * share * squared / (root + surplus) if surplus > 0 else 2 * (root - surplus) / own
-
-
-@inline
 def _destination(
     rows: np.ndarray,
     i: int,
     weight: float,
     own: int,
-    limit: float,
+    relief: float,
     spare: float,
     live: _Live,
     vectors: _Lanes,
 ) -> tuple[int, float, float]:
-    """The cluster that is cheapest to join, with cost and squared distance; `own` if over `limit`.
+    """The cluster that is cheapest to join, with cost and squared distance; `own` if over `relief`.
 
     Only clusters that have drifted by `spare` or more can have come within reach.
     """
     k, d, width = len(live.centers), rows.shape[1], simd.lanes(vectors.centers)
-    best, best_squared, own_place = own, 0.0, vectors.places[np.uintp(own)]
+    best, limit, best_squared, own_place = own, relief, 0.0, vectors.places[np.uintp(own)]
     for f in range(d):
         live.row[0, f] = rows[np.uintp(i), f]
     for group in range(len(vectors.reaches)):
@@ -192,8 +167,8 @@ def _destination(
             j = vectors.clusters[np.uintp(first + simd.lowest_bit(bits))]
             bits &= bits - 1
             squared = squared_distance(rows, i, live.centers, j)
-            cost = _joining(squared, live.masses[np.uintp(j)], weight, live.spherical)
-            if cost < limit or (cost == limit and j < best != own):
+            cost = joining(squared, live.masses[np.uintp(j)], weight, live.spherical)
+            if cost < relief and (best == own or is_cheaper(cost, j, limit, best)):
                 best, limit, best_squared = j, cost, squared
     return best, limit, best_squared
 
@@ -226,16 +201,15 @@ def _visit(
 ) -> tuple[int, float]:
     """Where a row belongs, and how far SSE falls if it goes there."""
     squared = squared_distance(rows, i, live.centers, own)
-    relief = _leaving(squared, sums, live, own, weight)
+    total, rest = two_sum(sums.high[own, -1], sums.low[own, -1])
+    others = (total - weight) + rest
+    relief = leaving(squared, live.masses[own], others, weight, live.spherical)
     best, cost, best_squared = _destination(rows, i, weight, own, relief, spare, live, vectors)
     if best == own:
         return own, 0.0
-    # A move must gain more than rounding could feign. Then SSE truly falls, and sweeps end.
-    error = (rows.shape[1] + 64) * _EPS
-    here = max(0.0, np.sqrt(squared) * (1 - error) - live.blurs[own])
-    there = np.sqrt(best_squared) * (1 + error) + live.blurs[best]
-    most_cost = _joining(there * there, live.masses[best], weight, live.spherical)
-    if most_cost < _leaving(here * here, sums, live, own, weight):
+    here = squared, live.masses[own], live.lengths[own]
+    there = best_squared, live.masses[best], live.lengths[best]
+    if truly_gains(here, there, others, weight, rows.shape[1], live.spherical):
         return best, weight * (relief - cost)
     return own, 0.0
 

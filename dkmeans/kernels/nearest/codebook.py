@@ -1,7 +1,7 @@
 """Centres, packed for the screening kernel."""
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from math import frexp
 from typing import Any, NamedTuple
 
@@ -13,6 +13,7 @@ from dkmeans.kernels.nearest.byte_screen import ByteScreen
 from dkmeans.kernels.shared.distance import frozen, squared_distance, squared_shifts
 from dkmeans.kernels.simd import vectors as simd
 from dkmeans.kernels.simd.tiles import LONG
+from dkmeans.kernels.sparse.rows import Rows, SparseRows
 
 GROUP = 6  # centres scored together; with two registers each they take 12 of 16
 INT16_LENGTH = 32000.0  # the longest row of a tile and the longest centre are scaled to this
@@ -43,8 +44,10 @@ class Screen(NamedTuple):
 class Codebook:
     """Float64 centres, and their packed forms, each made once however many blocks ask."""
 
-    def __init__(self, centers: np.ndarray) -> None:
-        self.centers = frozen(np.asarray(centers, np.float64))
+    def __init__(self, centers: Rows) -> None:
+        sparse = isinstance(centers, SparseRows)
+        self.centers: Rows = centers if sparse else frozen(np.asarray(centers, np.float64))
+        self._packed: dict[Any, Any] = {}
         self._screens: dict[tuple[Any, Any], Screen | None] = {}
         self._rounded: dict[np.dtype, tuple[np.ndarray, np.ndarray]] = {}
         self._bytes: dict[np.dtype, ByteScreen | None] = {}
@@ -55,6 +58,13 @@ class Codebook:
 
     def __len__(self) -> int:
         return len(self.centers)
+
+    def packed(self, pack: Callable[[Rows], Any]) -> Any:
+        """`pack(centers)`, for a kernel with a form of its own."""
+        with self._packing:
+            if pack not in self._packed:
+                self._packed[pack] = pack(self.centers)
+        return self._packed[pack]
 
     def rounded(self, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
         """The centres as float32 or float64, and at least how far that has moved each."""

@@ -174,8 +174,12 @@ def _divide(high: np.ndarray, low: np.ndarray, members: np.ndarray, out: np.ndar
         weight, weight_rest = two_sum(high[j, d], low[j, d])
         if members[j] and weight > 0:
             for f in range(d):
-                # One step of long division, so that the mean of equal rows is that very row.
-                total, rest = two_sum(high[j, f], low[j, f])
-                mean = total / weight
-                remainder = fused_multiply_add(-mean, weight, total) + rest - mean * weight_rest
-                out[j, f] = mean + remainder / weight
+                out[j, f] = quotient(high[j, f], low[j, f], weight, weight_rest)
+
+
+@inline
+def quotient(high: float, low: float, weight: float, weight_rest: float) -> float:
+    """With one step of long division, so that the mean of equal rows is that very row."""
+    total, rest = two_sum(high, low)
+    mean = total / weight
+    return mean + (fused_multiply_add(-mean, weight, total) + rest - mean * weight_rest) / weight

@@ -1,5 +1,6 @@
 """Stored arrays of any rank that are read a box at a time, inside tasks."""
 
+from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import product
@@ -57,6 +58,15 @@ def tiles(box: Box, tile: Sequence[int]) -> Iterator[tuple[tuple[int, ...], Box]
     ranges = (range(p.start // n, -(-p.stop // n)) for p, n in zip(box, tile, strict=True))
     for index in product(*ranges):
         yield index, tuple(slice(i * n, (i + 1) * n) for i, n in zip(index, tile, strict=True))
+
+
+def overlaps(edges: Sequence[int], start: int, stop: int) -> Iterator[tuple[int, int, int]]:
+    """For each part that holds some of these rows: its number, and the first and last + 1."""
+    for part in range(bisect_right(edges, start) - 1, len(edges) - 1):
+        if edges[part] >= stop:
+            return
+        if edges[part + 1] > edges[part]:
+            yield part, max(start, edges[part]), min(stop, edges[part + 1])
 
 
 def boxes_of(shape: Sequence[int], start: int, stop: int) -> Iterator[Box]:

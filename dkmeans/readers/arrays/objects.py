@@ -22,7 +22,6 @@ class NotNumbers(InputError, TypeError):
 
 def as_numbers(values: Any) -> np.ndarray:
     """An array-like in memory as a NumPy array, with NaN for what is masked."""
-    refuse_sparse(values)
     if library_of(values) == "netCDF4":
         values = values[...]  # NumPy's own conversion would drop the mask
     elif library_of(values) == "torch" and _is_small_float(values.dtype):
@@ -39,7 +38,7 @@ def as_numbers(values: Any) -> np.ndarray:
 
 def is_array_like(source: Any) -> bool:
     """Whether NumPy can make an array of it. Of an unknown sequence, one item is tried."""
-    marks = "__array__", "__array_interface__", "todense"
+    marks = "__array__", "__array_interface__"
     if isinstance(source, Sequence | Real) or any(hasattr(source, mark) for mark in marks):
         return True
     if isinstance(source, Mapping) or not hasattr(type(source), "__len__"):
@@ -82,8 +81,8 @@ def refuse_sparse(values: Any) -> None:
     """Refuse SciPy's and PyData's sparse arrays."""
     if hasattr(values, "nnz") and hasattr(values, "todense"):
         raise InputError(
-            "Sparse input is not supported, as dkmeans works on dense rows. Convert it with "
-            ".toarray() if it fits, or reduce it first with sklearn.decomposition.TruncatedSVD."
+            "Sparse values are not supported inside an xarray object. Pass the matrix itself, of "
+            "shape (rows, features), as its .data."
         )
 
 

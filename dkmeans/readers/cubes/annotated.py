@@ -5,14 +5,17 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-import dask.array as da
 import numpy as np
 import pandas as pd
 
+from dkmeans.kernels.sparse.tidying import is_sparse_matrix
 from dkmeans.readers.arrays.grids import Box, Grid, Indexed, unchunked, whole
 from dkmeans.readers.arrays.objects import is_dask
 from dkmeans.readers.arrays.packing import Decoding, decoded
 from dkmeans.readers.cubes.variables import Variable, Variables, bare, placeholder, unusable
+from dkmeans.readers.options import Options
+from dkmeans.readers.sparse.matrices import SparseMatrix, has_sparse_chunks, matrix_of
+from dkmeans.readers.sparse.stored import Compressed, Stager, StoredRows, by_column, by_row
 
 # From a path in the store to its attributes, and its grid or the names of its members.
 Node = Callable[[str], tuple[dict[str, Any], Any]]
@@ -24,28 +27,33 @@ def is_annotated(group: Any) -> bool:
     return str(group.attrs.get("encoding-type")) == "anndata"
 
 
-def held_variables(data: Any) -> Variables:
-    """Those of an AnnData object, which may be backed by a file."""
+def held_variables(data: Any, grid_of: Callable[[Any], Grid]) -> Variables:
+    """Those of an AnnData object. If it is backed by a file, `grid_of` opens that file's arrays."""
     matrices = {"X": data.X} if data.X is not None else {}
     matrices |= {f"layers/{key}": value for key, value in data.layers.items() if key is not None}
     matrices |= {f"obsm/{key}": value for key, value in data.obsm.items()}
-    found = {}
+    found, place = {}, "the AnnData object"
     for path, values in matrices.items():
         if isinstance(values, np.ndarray | pd.DataFrame):
             names = getattr(values, "columns", None)
             found[path] = _matrix(path, np.asarray(values), data.var_names, names)
-        elif hasattr(values, "chunks") and not _has_sparse_chunks(values):
+        elif is_sparse_matrix(values) or has_sparse_chunks(values):
+            variable = _sparse(path, matrix_of(values, f"{path} of {place}"), data.var_names)
+            found[path] = replace(variable, in_memory=is_sparse_matrix(values))
+        elif getattr(values, "format", None) in ("csr", "csc"):
+            vector = partial(_member, grid_of, values.group)
+            matrix = _stored(
+                values.format, values.shape, values.dtype, vector, f"{path} of {place}"
+            )
+            found[path] = _sparse(path, matrix, data.var_names)
+        elif hasattr(values, "chunks"):
             grid = values if is_dask(values) else Indexed(values, _chunks(values))
             found[path] = _matrix(path, grid, data.var_names)
         else:
-            found[path] = _not_dense(path, (data.n_obs, 1), "the AnnData object")
+            found[path] = _no_matrix(path, (data.n_obs, 1), place)
     for name, series in data.obs.items():
         found[f"obs/{name}"] = _held_column(series)
     return found
-
-
-def _has_sparse_chunks(values: Any) -> bool:
-    return isinstance(values, da.Array) and hasattr(da.utils.meta_from_array(values), "nnz")
 
 
 def _chunks(values: Any) -> tuple[int, ...]:
@@ -67,8 +75,13 @@ def stored_variables(node: Node, opener: Opener, place: str) -> Variables:
     genes = _index(node, "var")
     for path in _matrices(node, top):
         attrs, inside = node(path)
-        if isinstance(inside, list):
-            found[path] = _not_dense(path, attrs.get("shape", (1, 1)), place)
+        layout = str(attrs.get("encoding-type")).removesuffix("_matrix")
+        if isinstance(inside, list) and layout in ("csr", "csc"):
+            dtype, vector = node(f"{path}/data")[1].dtype, partial(_inside, opener, path)
+            matrix = _stored(layout, attrs["shape"], dtype, vector, f"{path} of {place}")
+            found[path] = _sparse(path, matrix, genes)
+        elif isinstance(inside, list):
+            found[path] = _no_matrix(path, attrs.get("shape", (1, 1)), place)
         else:
             found[path] = replace(_matrix(path, inside, genes), open=partial(opener, path))
     for path in (f"obs/{name}" for name in (node("obs")[1] if "obs" in top else ())):
@@ -109,11 +122,38 @@ def _matrix(path: str, values: Any, genes: Any, names: Any = None) -> Variable:
     return replace(variable, template=variable.template.assign_coords({dim: labels}))
 
 
-def _not_dense(path: str, shape: Any, place: str) -> Variable:
+def _member(grid_of: Callable[[Any], Grid], group: Any, name: str) -> Grid:
+    return grid_of(group[name])
+
+
+def _inside(opener: Opener, path: str, name: str) -> Grid:
+    return opener(f"{path}/{name}", ())
+
+
+def _stored(
+    layout: str, shape: Any, dtype: np.dtype, vector: Callable[[str], Grid], what: str
+) -> SparseMatrix:
+    shape = tuple(map(int, shape))
+
+    def opened(options: Options) -> StoredRows:
+        parts = Compressed(*map(vector, ("indptr", "indices", "data")))
+        if layout == "csr":
+            return StoredRows([parts], shape, what)
+        return by_row(by_column(parts, shape[1], what), shape, Stager(options, what), what)
+
+    return SparseMatrix(shape, dtype, opened)
+
+
+def _sparse(path: str, matrix: SparseMatrix, genes: Any) -> Variable:
+    variable = _matrix(path, placeholder(matrix.shape, matrix.dtype), genes)
+    reason = f"{path} is sparse, so it can only be clustered, by itself, with its rows as rows."
+    return replace(unusable(variable, reason), sparse=matrix)
+
+
+def _no_matrix(path: str, shape: Any, place: str) -> Variable:
     return unusable(
         _matrix(path, placeholder(tuple(map(int, shape)), np.float32), None),
-        f"{path} of {place} is sparse or a dataframe, and only dense matrices are read. Store one "
-        'in obsm, as scanpy.pp.pca does, and name it: columns=["obsm/X_pca"] (--columns).',
+        f"{path} of {place} is no matrix, but a dataframe or the like. Store it as an array.",
     )
 
 

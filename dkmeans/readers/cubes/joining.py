@@ -12,6 +12,7 @@ from dkmeans.errors import InputError
 from dkmeans.readers.arrays.grids import Box, Mosaic, extents, leading_tile, overlap, tiles, whole
 from dkmeans.readers.arrays.packing import Decoded, Decoding
 from dkmeans.readers.cubes.variables import Variable, Variables, placeholder, unusable
+from dkmeans.readers.sparse.matrices import stacked
 from dkmeans.storage.locations import Location
 
 Parts = list[tuple[Location, Variable]]
@@ -85,6 +86,11 @@ def _joined(name: str, parts: Parts, static: bool) -> Variable:
         template, boxes = _layout(name, parts)
     except InputError as error:
         return unusable(first, str(error))
+    if matrices := [variable.sparse for _, variable in parts if variable.sparse]:
+        if len(matrices) < len(parts) or _differing([v.template for _, v in parts]):
+            reason = f"{name!r} is sparse, so it must be in all files, with the same features."
+            return unusable(first, f"{reason} Join them with anndata.concat first.")
+        return replace(first, template=template, sparse=stacked(matrices))
     if any(variable.classes for _, variable in parts):
         if not all(variable.classes for _, variable in parts):
             return unusable(first, f"{name!r} holds categories in only some of the files.")

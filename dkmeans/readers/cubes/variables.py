@@ -17,6 +17,7 @@ from dkmeans.readers.arrays.grids import Indexed, unchunked
 from dkmeans.readers.arrays.objects import is_dask, refuse_sparse
 from dkmeans.readers.arrays.packing import NETCDF_FLOAT_FILL, Decoding, decoded
 from dkmeans.readers.options import WEIGHTS
+from dkmeans.readers.sparse.matrices import SparseMatrix
 from dkmeans.storage.locations import Location
 
 UNNAMED = "values"
@@ -36,6 +37,7 @@ class Variable:
     classes: Callable[[], list[str]] | None = None  # what its values stand for, if they are codes
     files: tuple[Location, ...] = ()  # that hold it, of several; and any that those refer to
     raster: Location | None = None  # the GeoTIFF that places it on the Earth
+    sparse: SparseMatrix | None = None  # its values, in place of those that `open` would give
 
     @property
     def dims(self) -> tuple[str, ...]:
@@ -174,7 +176,7 @@ def unusable(variable: Variable, reason: str) -> Variable:
     def fail(_: Any) -> None:
         raise InputError(reason)
 
-    return replace(variable, open=fail)
+    return replace(variable, open=fail, sparse=None)
 
 
 def is_nameless(dim: str) -> bool:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dkmeans.engine.chunks import checked
-from dkmeans.engine.source import Source
+from dkmeans.engine.source import AnySource, Source
 from dkmeans.errors import InputError
 from dkmeans.readers.arrays.flattening import Flattened, Layer
 from dkmeans.readers.arrays.grids import Indexed
@@ -18,6 +18,7 @@ from dkmeans.readers.dataset.base import Dataset
 from dkmeans.readers.options import Options
 from dkmeans.readers.per_row import lined_up
 from dkmeans.readers.schema import Schema, check_shape, check_width, remembered
+from dkmeans.readers.sparse.matrices import SparseMatrix
 from dkmeans.storage.fingerprints import fingerprint
 from dkmeans.storage.locations import Location
 from dkmeans.storage.sharing import check_seen
@@ -27,7 +28,7 @@ from dkmeans.storage.sharing import check_seen
 class ArrayDataset(Dataset):
     """A two-dimensional array, whose rows are the samples."""
 
-    values: Any  # a NumPy array, a Dask array or a Grid
+    values: Any  # a NumPy array, a Dask array, a Grid or a SparseMatrix
     description: str
     options: Options
     files: tuple[Location, ...] = ()
@@ -35,6 +36,7 @@ class ArrayDataset(Dataset):
 
     def __post_init__(self) -> None:
         _check_array(self.values, self.description)
+        self.sparse = isinstance(self.values, SparseMatrix)
         n_rows, width = map(int, self.values.shape)
         columns, fitted = self.options.columns, self.options.schema
         if columns is None and fitted and fitted.details.get("array_width") == width:
@@ -45,11 +47,13 @@ class ArrayDataset(Dataset):
         if self._picks is not None:
             details |= {"array_width": width, "array_columns": self._picks.tolist()}
         self.schema = Schema(width if columns is None else len(columns), None, details)
-        check_shape((n_rows, self.schema.n_features), self.description)
+        check_shape((n_rows, self.schema.n_features), self.description, sparse=self.sparse)
 
     @cached_property
-    def rows(self) -> Source:  # type: ignore[override]
+    def rows(self) -> AnySource:  # type: ignore[override]
         values = self.values
+        if self.sparse:
+            return values.rows(self.options, self._picks, self._nodata)
         if isinstance(values, np.ndarray):
             if self._picks is None and not self._nodata:
                 return values

@@ -9,7 +9,7 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from dkmeans.engine.source import Source
+from dkmeans.engine.source import AnySource, Source
 from dkmeans.errors import CellError, InputError
 from dkmeans.readers.options import Options
 from dkmeans.readers.schema import Schema
@@ -21,13 +21,14 @@ log = logging.getLogger("dkmeans")
 class Dataset(ABC):
     """Data opened for clustering, as `open_data` returns it. Pass it wherever `X` is expected."""
 
-    rows: Source  # (n_rows, n_features) of a real dtype, with NaN where a value is missing
+    rows: AnySource  # (n_rows, n_features) of a real dtype, with NaN where a value is missing
     schema: Schema
     description: str  # for logs and reports, so free of credentials
     in_memory: bool  # whether per-row results are computed at once rather than lazily
     options: Options
     files: tuple[Location, ...] = ()  # or stores, that the rows are read from
     is_table: bool = False
+    sparse: bool = False  # whether `rows` are
     raster: Location | None = None  # the GeoTIFF whose pixels the rows are
     row_shape: tuple[int, ...] = ()  # the extents of a cube's dimensions that hold the rows
     working_bytes: int = 0  # for each row, while `rows` is computed from other data
@@ -60,6 +61,16 @@ class Dataset(ABC):
 
     def excluding(self, names: Sequence[str]) -> "Dataset":  # noqa: ARG002
         """The same rows, with these columns no longer among the features taken by default."""
+        return self
+
+    def dense(self, needed_by: str) -> "Dataset":
+        """The same with dense rows, or an InputError: a sparse matrix is never made dense."""
+        if self.sparse:
+            raise InputError(
+                f"{needed_by} cannot take sparse rows, and {self.description} is sparse. KMeans "
+                "and MiniBatchKMeans can. Or make it dense if it fits, or reduce it first with "
+                "sklearn.decomposition.TruncatedSVD."
+            )
         return self
 
     def within(self, memory_limit: int | None) -> "Dataset":

@@ -13,7 +13,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from dkmeans.engine.source import Source
+from dkmeans.engine.source import AnySource, Source
 from dkmeans.errors import CellError, InputError
 from dkmeans.readers.arrays.flattening import Flattened, Layer, as_dask, unflattened
 from dkmeans.readers.arrays.staging import held, staged_if_needed
@@ -60,7 +60,7 @@ class CubeDataset(Dataset):
         options: Options,
         files: tuple[Location, ...] = (),
     ) -> None:
-        options.refuse("a cube", "text")
+        options.refuse("a cube", "text", "categorical")
         self._variables, self.description, self._files = variables, description, files
         bands = with_bands(variables, options, description)
         self.options, self._nodata = options, options.numeric_nodata()
@@ -70,11 +70,15 @@ class CubeDataset(Dataset):
         self._choice = choice = choose(variables, wanted, description)
         self._chosen = [variables[name] for name in choice.names]
         self.row_shape = tuple(choice.sizes[dim] for dim in choice.sample_dims)
+        alone = len(self._chosen) == 1 and choice.sample_dims == self._chosen[0].dims[:1]
+        self._matrix = self._chosen[0].sparse if alone else None
+        self.sparse, dims = self._matrix is not None, (choice.sample_dims, choice.feature_dims)
         self._layers = tuple(
-            _layer(v.open(self._nodata), v.dims, choice.sample_dims, choice.feature_dims)
+            _layer(v.template.data if self.sparse else v.open(self._nodata), v.dims, *dims)
             for v in self._chosen
         )
-        check_shape((prod(self.row_shape), sum(layer.width for layer in self._layers)), description)
+        shape = prod(self.row_shape), sum(layer.width for layer in self._layers)
+        check_shape(shape, description, sparse=self.sparse)
         self.in_memory = all(variable.in_memory for variable in self._chosen)
         schemas = [schema_of(some, choice, self._nodata) for some in (variables, bands) if some]
         schemas += [options.schema] if options.schema else []
@@ -86,9 +90,11 @@ class CubeDataset(Dataset):
             self.raster = self._chosen[0].raster
 
     @cached_property
-    def rows(self) -> Source:  # type: ignore[override]
+    def rows(self) -> AnySource:  # type: ignore[override]
         check_seen(self._files)
         self._tell()
+        if self._matrix:
+            return self._matrix.rows(self.options, self._picks, self._nodata)
         layers = self._layers
         if any(isinstance(layer.values, da.Array) for layer in layers):
             layers = tuple(replace(layer, values=as_dask(layer.values)) for layer in layers)

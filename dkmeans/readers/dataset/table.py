@@ -10,12 +10,14 @@ import dask.array as da
 import numpy as np
 import pyarrow as pa
 
-from dkmeans.engine.source import Source
+from dkmeans.engine.source import AnySource, Source
 from dkmeans.errors import CellError, InputError
 from dkmeans.readers.dataset.base import Dataset
 from dkmeans.readers.options import Options
 from dkmeans.readers.per_row import lined_up
 from dkmeans.readers.schema import Schema, check_shape
+from dkmeans.readers.sparse.columns import are_sparse, sparse_rows
+from dkmeans.readers.tables.categories import one_hot
 from dkmeans.readers.tables.choice import choose, left_out, require, schema_of
 from dkmeans.readers.tables.columns import Column, quoted
 from dkmeans.readers.tables.conversion import Features
@@ -34,8 +36,8 @@ class TableDataset(Dataset):
         self.table, self.options, self.files = table, options, table.files
         self.description, self.in_memory = table.description, table.in_memory
         # Shared with every dataset derived from this one, so that text is parsed once.
-        self._converted: dict[tuple[Any, ...], Source] = {}
-        self.require(options.columns or ())
+        self._converted: dict[tuple[Any, ...], AnySource] = {}
+        self.require((*(options.columns or ()), *options.categorical))
 
     def _with(self, **changes: Any) -> "TableDataset":
         other = TableDataset(self.table, replace(self.options, **changes))
@@ -45,24 +47,39 @@ class TableDataset(Dataset):
     @cached_property
     def _chosen(self) -> tuple[Column, ...]:
         chosen = choose(self.table, self.options)
-        check_shape((1, sum(column.width for column in chosen)), self.description)
+        shape, sparse = (1, sum(c.width for c in chosen)), are_sparse(chosen)
+        check_shape(shape, self.description, sparse=sparse and not self.options.dense)
         return chosen
+
+    @property
+    def sparse(self) -> bool:  # type: ignore[override]
+        return not self.options.dense and are_sparse(self._chosen)
+
+    def dense(self, needed_by: str) -> Dataset:  # noqa: ARG002
+        return self._with(dense=True) if self.sparse else self
 
     @cached_property
     def schema(self) -> Schema:  # type: ignore[override]
         return schema_of(self.table, self._chosen, self.options)
 
     @cached_property
-    def rows(self) -> Source:  # type: ignore[override]
+    def rows(self) -> AnySource:  # type: ignore[override]
         numbers, words = nodata_of(self.options)
         features = Features(self._chosen, replace(self.table.spelling, nodata=words), numbers)
-        if (key := (*features.names, numbers, words)) not in self._converted:
+        if (key := (self._chosen, numbers, words, self.sparse)) not in self._converted:
             try:
-                self._converted[key] = self.table.convert(features, self.options)
+                self._converted[key] = self._convert(features)
             except CellError as error:
                 raise InputError(self.locate(error)) from None
-        check_shape(self._converted[key].shape, self.description)
+        check_shape(self._converted[key].shape, self.description, sparse=self.sparse)
         return self._converted[key]
+
+    def _convert(self, features: Features) -> AnySource:
+        if self.sparse:
+            return sparse_rows(self.table, features, self.options)
+        # Batches are sized for what vectors store, unless they are told otherwise.
+        rows = self.table.convert(features, replace(self.options, dense=True))
+        return one_hot(rows, features.columns) if features.categorical else rows
 
     def require(self, names: Sequence[Any]) -> list[str]:
         """The table's own names of these columns, or an InputError."""
@@ -95,13 +112,14 @@ class TableDataset(Dataset):
         if "_chosen" in vars(self) and self.schema == schema:
             return self
         other = self._with(schema=schema)
-        check_shape((1, other.schema.n_features), self.description)  # also refuses a mismatch now
+        _ = other.schema  # refuses a mismatch now
         return other
 
     def fingerprint(self) -> str | None:
         if (own := self.table.fingerprint()) is None:
             return None
-        choice = [column.name for column in self._chosen], nodata_of(self.options)
+        names = [(c.name, c.categories) if c.categories else c.name for c in self._chosen]
+        choice = names, nodata_of(self.options)
         return derived(own, lambda part: hashlib.sha256(repr((part, choice)).encode()).hexdigest())
 
     def account(self) -> tuple[list[str] | None, dict[str, str]]:

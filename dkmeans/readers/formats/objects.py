@@ -14,6 +14,7 @@ from dkmeans.readers.arrays.objects import (
     library_of,
 )
 from dkmeans.readers.formats.reader import Contents, Reader
+from dkmeans.readers.formats.zarr import ZARR
 from dkmeans.readers.options import Options
 
 
@@ -23,10 +24,13 @@ def _open_xarray(source: Any, _: Options) -> Contents:
     return Contents("cube", variables_of(source))
 
 
-def _open_anndata(source: Any, _: Options) -> Contents:
+def _open_anndata(source: Any, options: Options) -> Contents:
     from dkmeans.readers.cubes.annotated import held_variables
 
-    return Contents("cube", held_variables(source), "the AnnData object")
+    def grid_of(array: Any) -> Any:
+        return (HDF5_DATASET if HDF5_DATASET.takes(array) else ZARR).open(array, options).values
+
+    return Contents("cube", held_variables(source, grid_of), "the AnnData object")
 
 
 def _open_hdf5(dataset: Any, options: Options) -> Contents:

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 from dkmeans.errors import InputError
-from dkmeans.readers.arrays.grids import Grid, Mosaic
+from dkmeans.readers.arrays.grids import Mosaic
 from dkmeans.readers.options import Options
+from dkmeans.readers.sparse.matrices import SparseMatrix, stacked
 from dkmeans.storage.locations import Location
 
 
@@ -14,8 +15,8 @@ from dkmeans.storage.locations import Location
 class Contents:
     """What a source holds, before features are chosen."""
 
-    kind: Literal["array", "cube", "table"]
-    values: Any  # a NumPy array, Dask array or Grid; or Variables; or a Table
+    kind: Literal["array", "cube", "table", "svmlight"]
+    values: Any  # a NumPy array, Dask array, Grid or SparseMatrix; or Variables; or a Table
     description: str = "X"
     files: tuple[Location, ...] = ()
     in_memory: bool = False  # of an array
@@ -32,7 +33,7 @@ class Files:
     description: str
     folders: tuple[Location, ...] = ()  # those that the user named, and `parts` were found in
 
-    def stacked(self, grids: Sequence[Grid], dims: tuple[str, ...] | None = None) -> Contents:
+    def stacked(self, grids: Sequence[Any], dims: tuple[str, ...] | None = None) -> Contents:
         """The parts' arrays, one after another."""
         for grid, file in zip(grids[1:], self.parts[1:], strict=True):
             if not grid.shape or grid.shape[1:] != grids[0].shape[1:] or not grids[0].shape:
@@ -40,7 +41,8 @@ class Files:
                     f"{file} has shape {grid.shape}, so its rows cannot follow those of "
                     f"{self.parts[0]} with shape {grids[0].shape}. Name only files that match."
                 )
-        whole = grids[0] if len(grids) == 1 else Mosaic.stacked(list(grids))
+        join: Any = stacked if isinstance(grids[0], SparseMatrix) else Mosaic.stacked
+        whole = grids[0] if len(grids) == 1 else join(list(grids))
         return Contents("array", whole, self.description, self.parts, dims=dims)
 
 

@@ -10,8 +10,7 @@ from dkmeans.storage.locations import Location
 _SPREADSHEET = "a spreadsheet. Save the sheet as CSV"
 _SUFFIXES = {
     ("xlsx", "xlsm", "xlsb", "xls", "ods", "numbers"): _SPREADSHEET,
-    ("npz",): "a NumPy archive or a sparse matrix. Save one dense array with numpy.save",
-    ("mtx", "svm", "libsvm", "svmlight"): "a sparse matrix. Save dense rows as .npy or Parquet",
+    ("mtx",): "Matrix Market. Read it with scipy.io.mmread, and save it with sparse.save_npz",
     (
         "pkl",
         "pickle",

@@ -13,6 +13,7 @@ from dkmeans.readers.arrays.grids import Indexed, Mosaic
 from dkmeans.readers.arrays.objects import check_real, library_of
 from dkmeans.readers.formats.reader import Contents
 from dkmeans.readers.options import Options
+from dkmeans.readers.sparse.matrices import SparseMatrix, stacked
 
 
 def is_list_of_parts(source: Any, options: Options) -> bool:
@@ -47,6 +48,10 @@ def one_after_another(
                 f"follow those of shape {parts[0].values.shape}. Give arrays that match."
             )
     values = [part.values for part in parts]
+    if any(sparse := [isinstance(v, SparseMatrix) for v in values]):
+        if not all(sparse):
+            raise InputError("Only some items of the list are sparse. Give them all one form.")
+        return Contents("array", stacked(values), in_memory=all(p.in_memory for p in parts))
     grids = [Indexed(v, (1,) * v.ndim) if isinstance(v, np.ndarray) else v for v in values]
     if any(isinstance(grid, da.Array) for grid in grids):
         return Contents("array", da.concatenate([checked(as_dask(grid)) for grid in grids]))

@@ -85,9 +85,10 @@ def _distinctly_named(table: pa.Table) -> pa.Table:
     return table if names == table.column_names else table.rename_columns(names)
 
 
-def rows_at_a_time(columns: dict[str, Column], names: Sequence[str]) -> int:
-    """So many that their values take a few megabytes, even if they are stored sparse."""
-    return max(1, _PART_BYTES // (8 * max(1, sum(columns[name].width for name in names))))
+def rows_at_a_time(columns: dict[str, Column], names: Sequence[str], options: Options) -> int:
+    """So many that their values take a few megabytes."""
+    values = sum(columns[name].values_a_row(dense=options.dense) for name in names)
+    return max(1, _PART_BYTES // (8 * max(1, values)))
 
 
 def in_slices(table: pa.Table, rows: int) -> Iterator[pa.Table]:
@@ -123,8 +124,10 @@ class HeldTable(Table):
     def convert(self, conversion: Conversion, options: Options) -> Source:
         return converted(self.batches(conversion.names, options), conversion, len(self._table))
 
-    def batches(self, names: Sequence[str], options: Options) -> Iterator[pa.Table]:  # noqa: ARG002
-        return in_slices(self._table.select(list(names)), rows_at_a_time(self.columns, names))
+    def batches(self, names: Sequence[str], options: Options) -> Iterator[pa.Table]:
+        return in_slices(
+            self._table.select(list(names)), rows_at_a_time(self.columns, names, options)
+        )
 
 
 class StreamTable(Table):
@@ -153,7 +156,7 @@ class StreamTable(Table):
             raise InputError(f"Reading {self.description} failed earlier. Open it anew.")
         log.info("Copying %s to %s.", self.description, parts.scratch.location)
         emit(StageStarted("staging"))
-        for batch in _regrouped(waiting, rows_at_a_time(self.columns, names)):
+        for batch in _regrouped(waiting, rows_at_a_time(self.columns, names, options)):
             file = parts.file("columns", len(lengths))
             retrying(file.fs.pipe_file, file.path, bytes(staging.column_bytes(batch)))
             lengths.append(len(batch))

@@ -41,7 +41,7 @@ class ArrowFiles(Table):
     def convert(self, conversion: Conversion, options: Options) -> Source:
         return retrying(staged_rows, self, conversion, options)
 
-    def batches(self, names: Sequence[str], options: Options) -> Iterator[pa.Table]:  # noqa: ARG002
+    def batches(self, names: Sequence[str], options: Options) -> Iterator[pa.Table]:
         done = 0
         for number, file in enumerate(self.files):
             self._starts[number : number + 1] = [done]
@@ -55,7 +55,9 @@ class ArrowFiles(Table):
                         f"{file} has no column {quoted(min(lacking))}, which the first file has. "
                         "Name only files of one table, or leave the column out with --columns."
                     )
-                yield from in_slices(batch.select(list(names)), rows_at_a_time(self.columns, names))
+                yield from in_slices(
+                    batch.select(list(names)), rows_at_a_time(self.columns, names, options)
+                )
                 done += len(batch)
 
     def place(self, row: int) -> str:

@@ -6,12 +6,14 @@ import re
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import accumulate
 from math import isfinite
 from typing import Any
 
 from dkmeans.errors import InputError
 from dkmeans.readers.options import Options
 from dkmeans.readers.schema import Schema, check_width
+from dkmeans.readers.tables.categories import find_categories, of_categories
 from dkmeans.readers.tables.columns import (
     EMPTY,
     SAMPLE_ROWS,
@@ -33,28 +35,51 @@ def choose(table: Table, options: Options) -> tuple[Column, ...]:
     """The features: a model's, the user's, or else the numeric columns. The choice is logged."""
     set_aside = {find_name(name, table.columns) for name in options.exclude}
     names = _asked_for(table, options)
-    by_default = names is None
+    by_default, categorical = names is None, _categorical(table, options)
     if names is None:
         _look_further(table, [name for name in table.columns if name not in set_aside], options)
-        names = [n for n, c in table.columns.items() if not c.left_out and n not in set_aside]
-    _look_further(table, names, options)
+        numeric = {n for n, c in table.columns.items() if not c.left_out and n not in set_aside}
+        names = [name for name in table.columns if name in numeric or name in categorical]
+    names += [name for name in categorical if name not in names]
+    _look_further(table, [name for name in names if name not in categorical], options)
     left = [f"{quoted(name)} ({why})" for name, why in left_out(table, names, options).items()]
     if not names:
         raise InputError(
             f"{table.description} has no numeric column to cluster. It has: {listed(left)}. "
-            "Name columns with columns (--columns); if a text file was misread, give its "
-            "--delimiter, --decimal or --header."
+            "Name columns with columns (--columns) or categorical (--categorical); if a text file "
+            "was misread, give its --delimiter, --decimal or --header."
         )
-    chosen = tuple(table.columns[name] for name in names)
+    chosen = tuple(categorical.get(name) or table.columns[name] for name in names)
     log.info("%s: features: %s.", table.description, listed(map(_with_width, chosen)))
     if left:
-        log.info("%s: left out: %s.", table.description, listed(left))
+        others = [
+            table.columns[name].left_out for name in table.columns.keys() - {*names, *set_aside}
+        ]
+        worded = by_default and bool({"text", "categories"}.intersection(others))
+        hint = " To cluster on text too, name it in categorical (--categorical)." * worded
+        log.info("%s: left out: %s.%s", table.description, listed(left), hint)
     if by_default:
-        _warn(table, [c for c in table.columns.values() if c.doubt and c.name not in set_aside])
+        settled = {*set_aside, *categorical}
+        _warn(table, [c for c in table.columns.values() if c.doubt and c.name not in settled])
         _warn_of_mixing(table, chosen)
     if options.schema:
         check_width(sum(column.width for column in chosen), options.schema, table.description)
     return chosen
+
+
+def _categorical(table: Table, options: Options) -> dict[str, Column]:
+    """With a model's categories, or else with those that a read of the columns finds."""
+    asked = [require(table, name) for name in options.categorical]
+    if options.schema is None or not (options.schema.names or options.schema.categories):
+        return find_categories(table, asked, options)
+    entries = options.schema.details.get("categories", ())
+    known = {require(table, entry["name"]): entry["values"] for entry in entries}
+    if new := [name for name in asked if name not in known]:
+        raise InputError(
+            f"The model has no categories of {quoted(new[0])}. Leave categorical out: a model "
+            "knows its own."
+        )
+    return {name: of_categories(name, values) for name, values in known.items()}
 
 
 def left_out(table: Table, taken: Sequence[str], options: Options) -> dict[str, str]:
@@ -101,6 +126,10 @@ def schema_of(table: Table, chosen: Sequence[Column], options: Options) -> Schem
     numbers, words = nodata_of(options)
     marks = [*filter(isfinite, numbers), *words]
     details: dict[str, Any] = {"nodata": marks} if marks else {}
+    for column, start in zip(chosen, accumulate([0, *(c.width for c in chosen)]), strict=False):
+        if column.form == "category":
+            entry = {"name": column.name, "start": start, "values": list(column.categories)}
+            details.setdefault("categories", []).append(entry)
     if table.named:
         return Schema(len(names), names, details)
     details |= {"positions": [column.name for column in chosen], "n_columns": len(table.stored)}
@@ -123,7 +152,10 @@ def _model_columns(table: Table, schema: Schema, options: Options) -> list[str] 
             stacklevel=2,
         )
         return None
-    wanted = dict.fromkeys(_column_of(name, table) for name in schema.names)
+    owners = [_column_of(name, table) for name in schema.names]
+    for name, features in schema.categories.items():
+        owners[features] = [name] * len(owners[features])
+    wanted = dict.fromkeys(owners)
     found = {name: find_name(name, table.columns) for name in wanted}
     if lacking := [name for name, match in found.items() if match is None]:
         raise InputError(
@@ -159,8 +191,8 @@ def _look_further(table: Table, names: Sequence[str], options: Options) -> None:
 
 
 def _with_width(column: Column) -> str:
-    width = f" ({column.width:,} values)" if column.form == "list" else ""
-    return quoted(column.name) + width
+    what = {"list": "values", "category": "categories"}.get(column.form)
+    return quoted(column.name) + (f" ({column.width:,} {what})" if what else "")
 
 
 def _warn_of_mixing(table: Table, chosen: Sequence[Column]) -> None:

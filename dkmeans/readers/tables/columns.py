@@ -12,9 +12,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dkmeans.readers.tables.spelling import Spelling, flags, read_booleans, split_lists
-from dkmeans.readers.tables.vectors import is_spark_vector, spark_lengths
+from dkmeans.readers.tables.vectors import is_spark_vector, spark_lengths, spark_stored
 
 SAMPLE_ROWS = 1000
+MISSING = "(missing)"
 EMPTY = "empty"  # so far
 PARTITION_KEY = "a partition key"
 _IDENTIFIER = re.compile(r"(?i:(^|[\W_])(id|idx|index|key|row|no|nr|number)\.?$)|[a-z](Id|ID)$")
@@ -34,16 +35,31 @@ class Column:
     """One column of a table."""
 
     name: str
-    form: Literal["number", "boolean", "list"] = "number"  # how it is read, if it is a feature
+    form: Literal["number", "boolean", "list", "category"] = (
+        "number"  # how it is read, if it is a feature
+    )
     width: int = 1  # features
     single: bool = False  # whether float32 holds every value
     left_out: str | None = None  # why it is no feature unless asked for
     doubt: str | None = None  # why the default may be wrong about it
     inner: tuple[int, ...] = ()  # the shape of each item of a list of lists
+    categories: tuple[str | None, ...] = ()  # None stands for a missing value
+    stored: int | None = None  # about how many features of a row are not 0, if that may be few
+
+    @property
+    def coded_width(self) -> int:
+        """Its features, while a category is still its position."""
+        return 1 if self.form == "category" else self.width
+
+    def values_a_row(self, *, dense: bool) -> int:
+        """What to reckon with in a batch."""
+        return self.width if dense else self.stored or self.width
 
     @property
     def feature_names(self) -> list[str]:
         """One name for each feature."""
+        if self.form == "category":
+            return [f"{self.name}={category or MISSING}" for category in self.categories]
         if self.form != "list":
             return [self.name]
         return [f"{self.name}[{i}]" for i in range(self.width)]
@@ -92,7 +108,8 @@ def describe_typed(name: str, sample: pa.Array | pa.ChunkedArray) -> Column:
     if is_list(values.type) and is_number(inner := _innermost(values.type)):
         return _describe_lists(name, values, single=_is_single(inner))
     if is_spark_vector(values.type):
-        return _describe_lengths(name, [spark_lengths(values)], single=False)
+        column = _describe_lengths(name, [spark_lengths(values)], single=False)
+        return replace(column, stored=spark_stored(values))
     if pa.types.is_null(values.type):
         return Column(name, left_out=EMPTY)
     if not is_text(values.type):

@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from dkmeans.errors import CellError, InputError
 from dkmeans.readers.tables.columns import Column, is_list, is_number, is_text, quoted, unwrapped
 from dkmeans.readers.tables.spelling import Spelling, flags, read_booleans, split_lists
-from dkmeans.readers.tables.vectors import is_spark_vector, spark_lengths, spark_rows
+from dkmeans.readers.tables.vectors import Entries, entries_of, is_spark_vector, spark_lengths
 
 _TILE_ROWS = 4096  # so many cache lines stay in the processor while columns become rows
 
@@ -42,7 +42,7 @@ class Conversion(Protocol):
 
 @dataclass(frozen=True)
 class Features:
-    """Columns and embeddings, side by side."""
+    """Columns and embeddings, side by side. A category is its position, or -1 if it is new."""
 
     columns: tuple[Column, ...]
     spelling: Spelling = field(default_factory=Spelling)
@@ -53,19 +53,26 @@ class Features:
         return [column.name for column in self.columns]
 
     @property
+    def categorical(self) -> dict[str, tuple[str | None, ...]]:
+        return {c.name: c.categories for c in self.columns if c.form == "category"}
+
+    @property
     def dtype(self) -> np.dtype:
         return np.dtype(np.float32 if all(c.single for c in self.columns) else np.float64)
 
     @property
     def row_shape(self) -> tuple[int, ...]:
-        return (sum(column.width for column in self.columns),)
+        return (sum(column.coded_width for column in self.columns),)
 
     def __call__(self, batch: pa.Table, first_row: int) -> np.ndarray:
         pieces, errors = [], []
         for column in self.columns:
+            if column.form == "category":
+                pieces.append(self._codes(batch, column))
+                continue
             try:
                 values = _read(unwrapped(batch[column.name]), column, self.spelling, first_row)
-                pieces.append(self._masked(values))
+                pieces.append(self.masked(values))
             except CellError as error:
                 errors.append(error)
         if errors:
@@ -76,7 +83,18 @@ class Features:
             return np.column_stack(pieces).astype(self.dtype, copy=False)
         return _interleaved(pieces, self.dtype)
 
-    def _masked(self, values: np.ndarray) -> np.ndarray:
+    def _codes(self, batch: pa.Table, column: Column) -> np.ndarray:
+        """A word for a missing value counts as one only if it is no known category."""
+        coded = pc.dictionary_encode(class_text(batch, column.name), null_encoding="encode")
+        cells, known = category_text(coded.dictionary), pa.array(column.categories, pa.string())
+        codes = pc.index_in(cells, known).fill_null(-1).to_numpy().astype(np.float32)
+        if column.categories[-1] is None:
+            missing = are_missing(cells, self.spelling, self.nodata, usual=True)
+            codes[missing & (codes < 0)] = column.width - 1
+        return codes[coded.indices.to_numpy()]
+
+    def masked(self, values: np.ndarray) -> np.ndarray:
+        """With NaN for `nodata`."""
         for mark in self.nodata:
             with np.errstate(over="ignore"):  # a float32 column holds the mark rounded
                 values = np.where(values == mark, np.nan, values)
@@ -139,6 +157,23 @@ def class_text(batch: pa.Table, name: str) -> pa.Array:
         ) from None
 
 
+def category_text(cells: pa.Array) -> pa.Array:
+    """The result of `class_text` as every format would spell it: 1.0 is 1, and True is true."""
+    cells = pc.replace_substring_regex(cells, r"^(-?[0-9]+)\.0+$", r"\1")
+    lower = pc.utf8_lower(cells)
+    return pc.if_else(pc.is_in(lower, pa.array(["true", "false"])), lower, cells)
+
+
+def are_missing(
+    cells: pa.Array, spelling: Spelling, numbers: tuple[float, ...], *, usual: bool
+) -> np.ndarray:
+    """Which categories are none, or `nodata`, or one of the `usual` words for a missing value."""
+    words = spelling.missing if usual else ["", "nan", *spelling.nodata]
+    marks = [*words, *pa.array(numbers, pa.float64()).cast(pa.string()).to_pylist()]
+    spelt = pc.utf8_lower(cells) if usual else cells
+    return flags(pc.or_(cells.is_null(), pc.is_in(spelt, pa.array(marks, pa.string()))))
+
+
 def _interleaved(columns: list[np.ndarray], dtype: np.dtype) -> np.ndarray:
     arrays = [pa.array(column.astype(dtype, copy=False)) for column in columns]
     batch = pa.record_batch(arrays, names=[""] * len(arrays))
@@ -157,10 +192,10 @@ def _read(values: pa.Array, column: Column, spelling: Spelling, first_row: int) 
     if is_text(values.type):
         values, spelling = split_lists(values, spelling), Spelling(".", spelling.nodata)
     if is_spark_vector(values.type):
-        lengths = spark_lengths(values)
-        owners = first_row + np.flatnonzero(lengths)
-        _check_lengths(lengths[lengths > 0], column.width, owners, column)
-        return spark_rows(values, column.width, first_row)
+        owners, columns, found = spark_entries(values, column, first_row)
+        rows = np.zeros((len(values), column.width))
+        rows[owners, columns], rows[spark_lengths(values) == 0] = found, np.nan
+        return rows
     lengths = _lengths(values, column, first_row)
     filled, count = np.flatnonzero(lengths), column.width // prod(column.inner)
     _check_lengths(lengths[filled], count, first_row + filled, column)
@@ -174,6 +209,15 @@ def _read(values: pa.Array, column: Column, spelling: Spelling, first_row: int) 
     rows = np.full((len(values), column.width), np.nan, flat.dtype)
     rows[filled] = flat.reshape(-1, column.width)
     return rows
+
+
+def spark_entries(vectors: pa.Array, column: Column, first_row: int) -> Entries:
+    """The values of a column of Spark's vectors that are not 0."""
+    if vectors.null_count < len(vectors):
+        lengths = spark_lengths(vectors)
+        owners = first_row + np.flatnonzero(lengths)
+        _check_lengths(lengths[lengths > 0], column.width, owners, column)
+    return entries_of(vectors, column.width, first_row)
 
 
 def _lengths(lists: pa.Array, column: Column, first_row: int) -> np.ndarray:

@@ -37,7 +37,7 @@ class FrameTable(Table):
 
     def convert(self, conversion: Conversion, options: Options) -> Source:
         frame = self._frame
-        if isinstance(conversion, Features) and not conversion.nodata:
+        if isinstance(conversion, Features) and not (conversion.nodata or conversion.categorical):
             kinds = frame.dtypes.reindex(conversion.names)
             if all(isinstance(kind, np.dtype) and kind.kind in "biuf" for kind in kinds):
                 return frame[conversion.names].to_numpy(conversion.dtype)

@@ -1,6 +1,5 @@
 """Converted rows and side columns in scratch storage, one file a batch."""
 
-from bisect import bisect_right
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -15,6 +14,7 @@ import pyarrow as pa
 from dkmeans.engine.budget import resolve_limit
 from dkmeans.engine.runner import Threads
 from dkmeans.readers.arrays.binary import fetching
+from dkmeans.readers.arrays.grids import overlaps
 from dkmeans.readers.options import Options
 from dkmeans.readers.tables.conversion import Conversion
 from dkmeans.storage.failures import retrying
@@ -25,15 +25,6 @@ from dkmeans.storage.scratch import Scratch
 def threads_within(memory_limit: int | None, thread_bytes: int) -> int:
     """How many of this process's threads can work at once."""
     return max(1, min(Threads().count, (memory_limit or resolve_limit("auto")) // thread_bytes))
-
-
-def overlaps(edges: Sequence[int], start: int, stop: int) -> Iterator[tuple[int, int, int]]:
-    """For each part that holds some of these rows: its number, and the first and last + 1."""
-    for part in range(bisect_right(edges, start) - 1, len(edges) - 1):
-        if edges[part] >= stop:
-            return
-        if edges[part + 1] > edges[part]:
-            yield part, max(start, edges[part]), min(stop, edges[part + 1])
 
 
 def bare_bytes(rows: np.ndarray) -> memoryview:

@@ -32,6 +32,11 @@ class Table(ABC):
         """The distinct words of each column that has been read as classes."""
         return {}
 
+    @cached_property
+    def categories(self) -> dict[tuple[Any, ...], tuple[str | None, ...]]:
+        """Likewise as categories, by its name and `nodata`."""
+        return {}
+
     @property
     def stored(self) -> list[str]:
         """The columns without the partition keys."""

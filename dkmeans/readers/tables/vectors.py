@@ -6,6 +6,7 @@ import pyarrow.compute as pc
 
 from dkmeans.errors import CellError
 
+Entries = tuple[np.ndarray, np.ndarray, np.ndarray]  # rows, columns and values
 _SPARK_FIELDS = {"type", "size", "indices", "values"}
 _SPARSE = 0  # its "type"
 
@@ -22,15 +23,20 @@ def spark_lengths(vectors: pa.StructArray) -> np.ndarray:
     return lengths.fill_null(0).to_numpy()
 
 
-def spark_rows(vectors: pa.StructArray, width: int, first_row: int) -> np.ndarray:
-    """Vectors of this length or none as dense rows, with NaN for a null."""
+def spark_stored(vectors: pa.StructArray) -> int:
+    """How many values they store on average, rounded up."""
+    return 1 + (pc.sum(_lengths(_fields(vectors)[3])).as_py() or 0) // max(1, len(vectors))
+
+
+def entries_of(vectors: pa.Array, width: int, first_row: int) -> Entries:
+    """Of vectors that have this length or none. One without is a NaN in its first place."""
+    if vectors.null_count == len(vectors):
+        return np.arange(len(vectors)), np.zeros(len(vectors), int), np.full(len(vectors), np.nan)
     kind, _, indices, values = _fields(vectors)
-    sparse = pc.equal(kind, _SPARSE).fill_null(False)
+    sparse, lengths = pc.equal(kind, _SPARSE).fill_null(False), spark_lengths(vectors)
     is_sparse = sparse.to_numpy(zero_copy_only=False)
-    rows = np.zeros((len(vectors), width))
-    rows[(lengths := spark_lengths(vectors)) == 0] = np.nan
-    dense = ~is_sparse & (lengths > 0)
-    rows[dense] = _flat(values.filter(pa.array(dense)), pa.float64()).reshape(-1, width)
+    dense, absent = ~is_sparse & (lengths > 0), np.flatnonzero(lengths == 0)
+    whole = _flat(values.filter(pa.array(dense)), pa.float64())
     indices, values = indices.filter(sparse), values.filter(sparse)
     counts, columns = _lengths(values).fill_null(0).to_numpy(), _flat(indices, pa.int64())
     owners = np.repeat(np.flatnonzero(is_sparse), counts)
@@ -41,8 +47,12 @@ def spark_rows(vectors: pa.StructArray, width: int, first_row: int) -> np.ndarra
             None,
             "the indices of this sparse vector do not fit it. Fix it.",
         )
-    rows[owners, columns] = _flat(values, pa.float64())
-    return rows
+    held = np.flatnonzero(whole)
+    return (
+        np.concatenate([owners, np.flatnonzero(dense)[held // width], absent]),
+        np.concatenate([columns, held % width, 0 * absent]),
+        np.concatenate([_flat(values, pa.float64()), whole[held], np.nan * absent]),
+    )
 
 
 def _fields(vectors: pa.StructArray) -> list[pa.Array]:

@@ -150,8 +150,8 @@ class ParquetTable(Table):
                 write(conversion(batch, first))
                 first += len(batch)
 
-    def batches(self, names: Sequence[str], options: Options) -> Iterator[pa.Table]:  # noqa: ARG002
-        width = sum(self.columns[name].width for name in names)
+    def batches(self, names: Sequence[str], options: Options) -> Iterator[pa.Table]:
+        width = sum(self.columns[name].values_a_row(dense=options.dense) for name in names)
         for file, group in self._groups.groups:
             row_bytes = int(max(8, 8 * width, retrying(file.row_bytes, group, names)))
             yield from file.batches(

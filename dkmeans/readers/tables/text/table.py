@@ -153,7 +153,12 @@ class TextTable(Table):
     ) -> staging.StagedColumns:
         """The one pass over the text: features are stored as rows, the columns `beside` as text."""
         kinds = ["rows"] * bool(features) + ["columns"] * bool(beside)
-        wanted = features and (features.names, features.dtype, features.nodata)
+        wanted = features and (
+            features.names,
+            features.dtype,
+            features.nodata,
+            features.categorical,
+        )
         request = wanted, beside, self._text, nodata_of(options), nodata_of(self._options)
         receipts = Receipts(
             options, self.fingerprint() if options.kept_in else None, request, kinds
@@ -193,7 +198,8 @@ class TextTable(Table):
         if origin := receipts.of(number):
             return origin
         contents = []
-        numbers, texts = self._parse(segment, features.names if features else (), beside)
+        names, as_text = (features.names, features.categorical) if features else ((), ())
+        numbers, texts = self._parse(segment, names, list(dict.fromkeys([*beside, *as_text])))
         if features:
             try:
                 spelling = replace(features.spelling, decimal=segment.layout.spelling.decimal)
@@ -202,7 +208,7 @@ class TextTable(Table):
                 raise self._explained(error, segment) from None
             contents.append(staging.bare_bytes(rows))
         if beside:
-            contents.append(staging.column_bytes(texts))
+            contents.append(staging.column_bytes(texts.select(beside)))
         n_rows = len(numbers if features else texts)
         origin = Origin(self._numbers[segment.location], segment.line, n_rows)
         receipts.write(number, origin, contents)

@@ -1,0 +1,1 @@
+"""Sparse rows, and loops whose work follows their stored values. Centres are sparse too."""

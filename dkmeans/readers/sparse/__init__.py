@@ -1,0 +1,1 @@
+"""Sparse matrices in memory, in Dask arrays and in files."""
