@@ -216,6 +216,8 @@ class Budget:
         if not self._kept_row:  # views cost no memory, and a pass over long rows is soon done
             most = max(most, min(_VIEWED_ROWS * self.row_bytes, _LARGEST_BLOCK_BYTES))
         rows = rows_per_block(n_rows, self.row_bytes, work, threads, most, local=self._local)
+        if self._filling and self._local:  # their sums shrink little with the block, so have few
+            rows = max(rows, min(ceil(n_rows / threads) + 1, most // self.row_bytes))
         if not self._local:  # a larger block is slower to work on, but spares a busy scheduler
             easy = max(_EASY_TASKS, _TASKS_PER_THREAD[0] * threads)
             rows = max(rows, min(n_rows // easy, _LARGEST_BLOCK_BYTES // self.row_bytes))

@@ -52,8 +52,9 @@ class Problem:
 
     def as_centers(self, points: np.ndarray) -> Rows:
         """Points in the original units, in the blocks' coordinates and form."""
-        points = self.preparation.forward(points)
-        return SparseRows.of(points) if self.blocks.extent.sparse else points
+        return self.preparation.forward(
+            SparseRows.of(points) if self.blocks.extent.sparse else points
+        )
 
     def take_sample(self) -> HeldBlocks:
         """About `sample_rows` random rows, for the caller to release.

@@ -155,7 +155,7 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
     def _as_centers(self, n_features: int, given: Any) -> np.ndarray:
         points = points_of(given, self._schema, "init")
         try:
-            centers = np.array(points, np.float64)
+            centers = np.asarray(points, np.float64)
         except (TypeError, ValueError):
             raise InputError(
                 f"init must name a seeding, or give an array or a fitted model, not {given!r}."
@@ -167,7 +167,7 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
             )
         # An earlier fit may have set features aside.
         may_lack = self.missing == "skip" or self.feature_weights is not None
-        known = np.where(np.isnan(centers).all(axis=0) & may_lack, 0, centers)
+        known = np.where(np.isnan(centers).all(axis=0), 0, centers) if may_lack else centers
         if not all_within(known, LARGEST_VALUE):
             raise InputError(f"init holds NaN, infinity or a value beyond {LARGEST_VALUE:g}.")
         return centers

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dkmeans.kernels.compiling import inline, kernel, subroutine
+from dkmeans.kernels.compiling import inline, kernel
 from dkmeans.kernels.shared.distance import frozen
 from dkmeans.kernels.simd import vectors as simd
 from dkmeans.kernels.sparse.distance import extent, walked_distance
@@ -84,7 +84,7 @@ def _distance(rows: Csr, i: int, centers: Centers, j: int) -> tuple[float, bool]
     return walked_distance(rows, i, centers.rows, j), True
 
 
-@subroutine
+@inline
 def _enter(
     rows: Csr,
     i: int,
@@ -144,15 +144,15 @@ def _rank(
                 continue
         for at in range(n):
             labels[i, at], squares[i, at] = -1, np.inf
-        for _ in range(n):
-            j = least_bound(screen, k)
-            screen.bounds[j] = np.inf
-            _enter(rows, i, centers, j, walked, labels, squares)
-        for first in range(0, k, simd.lanes(screen.bounds)):
-            bits = within(screen, first, squares[i, n - 1] * table.scale * table.scale)
+        width = simd.lanes(screen.bounds)
+        for first in range(-n * width, k, width):  # the n likeliest come first
+            limit = squares[i, n - 1] * table.scale * table.scale
+            bits = within(screen, first, limit) if first >= 0 else 1
             while bits:
-                j, bits = first + simd.lowest_bit(bits), bits & (bits - 1)
+                j = first + simd.lowest_bit(bits) if first >= 0 else least_bound(screen, k)
+                bits &= bits - 1
                 if j < k and screen.bounds[j] < np.inf:
+                    screen.bounds[j] = np.inf
                     _enter(rows, i, centers, j, walked, labels, squares)
 
 
