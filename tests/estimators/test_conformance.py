@@ -2,13 +2,15 @@
 
 import numpy as np
 import pytest
+from sklearn.utils import estimator_checks
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from dkmeans import InputError, KMeans
 from tests.oracles import ALGORITHMS, blobs
 
 RANDOM_SEEDING = {
-    "check_sample_weight_equivalence_on_dense_data": "Repeating a row changes the random draws."
+    f"check_sample_weight_equivalence_on_{form}_data": "Repeating a row changes the random draws."
+    for form in ("dense", "sparse")
 }
 
 
@@ -18,6 +20,12 @@ RANDOM_SEEDING = {
 )
 def test_estimator_checks(estimator, check):
     check(estimator)
+
+
+@pytest.mark.parametrize("check", RANDOM_SEEDING)
+def test_from_given_centres_a_weight_is_a_repeated_row(check):
+    start = np.random.default_rng(0).random((3, 30)) / 100 + 0.5
+    getattr(estimator_checks, check)("KMeans", KMeans(3, init=start, algorithm="lloyd", tol=0))
 
 
 @pytest.mark.parametrize(

@@ -75,7 +75,7 @@ def assert_alike(model, expected, rows=X):
 def test_scikit_learns_checks(name):
     excused = {"check_array_api_input"}  # it skips itself without an environment variable
     if name not in ("pca", "outliers"):  # repeating a row changes the random draws
-        excused.add("check_sample_weight_equivalence_on_dense_data")
+        excused |= {f"check_sample_weight_equivalence_on_{f}_data" for f in ("dense", "sparse")}
     checks = [c for _, c in estimator_checks_generator(make(name), mark=None)]
     assert len(checks) > 40
     for check in checks:

@@ -183,7 +183,7 @@ def test_reads_outlast_a_passing_storage_error(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("source", "options", "message"),
     [
-        (scipy.sparse.eye(3).tocsr(), {}, "Sparse input.*toarray"),
+        (scipy.sparse.eye(3).tocsr(), {"header": 1}, "not apply to a sparse matrix"),
         (X[:, 0], {}, "Reshape your data"),
         (X.reshape(6, 10, 6), {}, "dim_0, dim_1, dim_2.*feature_dims"),
         (X[:0], {}, r"0 sample\(s\)"),
@@ -214,7 +214,7 @@ def test_refusals(source, options, message):
     [
         ("a.xlsx", b"PK\x03\x04", "spreadsheet. Save the sheet as CSV"),
         ("a.csv", b"\xd0\xcf\x11\xe0 renamed", "spreadsheet"),
-        ("a.npz", b"PK\x03\x04", "sparse matrix"),
+        ("a.npz", b"PK\x03\x04", "cut short"),
         ("a.npy", b"", "is empty"),
         ("a.npy", b"1,2\n", "does not begin as such a file"),
         ("a.npy", b"\x93NUMPY\x01\x00\x05\x00{'de", "Cannot read"),

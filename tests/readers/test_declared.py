@@ -175,8 +175,8 @@ def test_anndata_gives_features_weights_and_classes(way, tmp_path):
         path = tmp_path / f"a.{'zarr' if way == 'zarr' else 'h5ad'}"
         (data.write_zarr if way == "zarr" else data.write_h5ad)(path)
         data = pytest.importorskip("anndata").read_h5ad(path, "r") if way == "backed" else path
-    with pytest.raises(InputError, match=r"sparse.*obsm/X_pca"):
-        open_data(data, columns="X")
+    with pytest.raises(InputError, match="X is sparse, so it can only be clustered, by itself"):
+        open_data(data, columns=["X", "obsm/X_pca"])
     found = open_data(data, columns="obsm/X_pca")
     np.testing.assert_array_equal(all_of(found.rows), [[0, 1], [2, 3], [4, 5]])
     np.testing.assert_array_equal(all_of(found.per_row("obs/n", "sample_weight")), [2, 3, NAN])

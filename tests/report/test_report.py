@@ -239,7 +239,7 @@ def test_frozen_digests_open(pytestconfig):
 
 @pytest.mark.parametrize(
     ("content", "message"),
-    [(replace(digests.FORMAT, version=3).pack({}), "Upgrade dkmeans"), (b"PK", "damaged")],
+    [(replace(digests.FORMAT, version=4).pack({}), "Upgrade dkmeans"), (b"PK", "damaged")],
 )
 def test_unreadable_digests_are_refused(tmp_path, content, message):
     (tmp_path / "report.zip").write_bytes(content)

@@ -24,7 +24,7 @@ from dkmeans.kernels.sparse.rows import Rows
 Seeding = Callable[[Problem], list[Rows]]
 
 _WORTH_A_SEARCH = 0.1  # the share of the variance that centres explain; a search gains part of that
-_ROWS_FOR_LLOYD = 1000  # in each cluster of the sample
+_ROWS_FOR_LLOYD = 1000  # in the average cluster
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ class SparseAuto:
             return found.result
         starts = [found.result.centers] if found.result else seeding(problem)
         # Lloyd's steps share out better, and do as well once no row counts for much in a centre.
-        ample = self.sample_rows >= _ROWS_FOR_LLOYD * self.n_clusters
+        ample = problem.survey.n_rows >= _ROWS_FOR_LLOYD * self.n_clusters
         return best_of((lloyd if ample else hartigan)(problem, starts, stop))
 
     def starts(self, problem: Problem, seeding: Seeding, stop: StopRule) -> Sequence[Rows]:

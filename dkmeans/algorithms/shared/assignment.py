@@ -35,6 +35,7 @@ from dkmeans.kernels.sparse.sums import squared_total
 from dkmeans.kernels.sparse.table import table_bytes
 
 _LARGE_TABLE = 1 << 20  # clusters times features: their sums take half a block
+_FEW_BLOCKS = 1 << 22  # sparse values
 _SUM_BYTES = 20  # for each value of sparse sums
 
 
@@ -99,12 +100,12 @@ def assignment_needs(n_clusters: int, n_features: int, n_runs: int = 1) -> Needs
 def sparse_needs(extent: Extent, n_clusters: int, n_runs: int = 1) -> Needs:
     """The same for sparse rows, whose sums have no more values than the rows have."""
     k, d, stored = n_clusters, extent.n_features, extent.stored or 0
-    values = min(k * d, extent.n_rows * stored)
+    values, many_blocks = min(k * d, extent.n_rows * stored), extent.n_rows * stored > _FEW_BLOCKS
     sums = _SUM_BYTES * values
     return Needs(
         result=n_runs * sums + 32 * d,
-        result_row=n_runs * _SUM_BYTES * stored if values >= 4 * _LARGE_TABLE else 0,
-        scratch_row=80 + _SUM_BYTES * stored,
+        result_row=n_runs * _SUM_BYTES * stored if many_blocks else 0,
+        scratch_row=80 + 16 * stored,
         memo_row=4 + 12 * n_runs,
         driver=n_runs * (3 * sums + table_bytes(k, d, values)),
         operations=n_runs * (k + 1024),  # values are fetched one by one

@@ -18,8 +18,10 @@ from dkmeans.estimators.kmedoids import KMedoids
 from dkmeans.estimators.minibatch import MiniBatchKMeans
 from dkmeans.estimators.mixture import GaussianMixture
 from dkmeans.events import StageStarted, TasksDone, emit, muted
+from dkmeans.kernels.any_rows import combine, sums_by_label
 from dkmeans.kernels.compiling import cache_folder
 from dkmeans.kernels.shared.hashing import digest_rows
+from dkmeans.kernels.sparse.rows import SparseRows
 from dkmeans.metrics import evaluate
 from dkmeans.preprocessing import PCA, OutlierFilter
 from dkmeans.results.runs.folder import Summary
@@ -77,3 +79,5 @@ def _jobs(dtype: Any) -> Iterator[Callable[[], Any]]:
     yield from (partial(fit, model, 2000, 4) for model in others)
     for model in KMeans(8, **quick), KMeans(8, algorithm="lloyd", **quick):
         yield partial(fit, model, 2000, 16, csr_array)
+    sums = sums_by_label(SparseRows.of(np.eye(2, dtype=dtype)), None, np.zeros(2, np.int32), 1)
+    yield partial(combine, sums, sums)  # small jobs are one block
