@@ -25,7 +25,7 @@ def main(data: Path, size: float, seeds: int) -> None:
     """Numbers are standardised for both. On the generated rows, the peer makes 1 start, not 10."""
     machine.describe(["kmodes"])
     table = Table(
-        "Medians over the seeds.",
+        "Medians over the seeds. A fit that takes minutes runs once.",
         *("rows", "library", "starts", "seconds", "over dkmeans", "target".ljust(14)),
         "adjusted Rand",
     )
@@ -68,7 +68,9 @@ def _compare(
         return model.fit(prepared, categorical=places).labels_
 
     ours(0)
-    timings = interleave({"dkmeans": ours, "kmodes": theirs}, seeds)
+    timings = interleave(
+        {"dkmeans": ours, "kmodes": theirs}, seeds, lambda name, past: past[name].seconds < 60
+    )
     for library, timing in timings.items():
         lead, peer = timing.over(timings["dkmeans"]), library == "kmodes"
         target = at_least(lead, 50) if peer and name == "generated" else None

@@ -61,9 +61,10 @@ def _serves_a_cluster(settings, folder):
     for name in re.findall(r"/etc/dask/([\w.]+)", settings):
         (folder / name).write_text(made.tls_client_key if "key" in name else made.tls_client_cert)
     given = yaml.safe_load(settings.replace("/etc/dask", str(folder)))["distributed"]["comm"]
+    known = dask.config.get("distributed.comm")
     place = {"host": "127.0.0.1", "scheduler_port": 0, "dashboard_address": "127.0.0.1:0"}
     with (
-        dask.config.set({f"distributed.comm.{key}": value for key, value in given.items()}),
+        dask.config.set({"distributed.comm": dask.config.merge(known, given)}),
         LocalCluster(n_workers=1, processes=False, protocol="tls", **place) as cluster,
         Client(cluster.scheduler_address) as client,
     ):

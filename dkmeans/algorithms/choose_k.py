@@ -69,13 +69,14 @@ class _Field:
         """There is one for each k."""
 
 
-def sweep(problem: Problem, ks: Sequence[int], effort: float, searched_rows: int) -> list[Fit]:
+def sweep(problem: Problem, ks: Sequence[int], effort: float, searched: int) -> list[Fit]:
     """A fit for each of the rising `ks`, in four reads at most. Their SSE never rises.
 
+    `searched` is the rows of the coreset, or for sparse rows the bytes of the sample.
     It takes further reads only to mend a rise, or where the sample holds too few rows to seed from.
     """
     once, begin = problem.tracker.once, _by_sweeps if problem.blocks.extent.sparse else _from_sample
-    start = once("search", _Start, lambda: _Start(*begin(problem, ks, effort, searched_rows)))
+    start = once("search", _Start, lambda: _Start(*begin(problem, ks, effort, searched)))
     fits = _polish(problem, once("measure", _Field, partial(_field, problem, start, effort)))
     best: list[Fit] = []
     for k in ks:
@@ -104,15 +105,15 @@ def _surplus(fit: Fit, k: int) -> np.ndarray:
 
 
 def _by_sweeps(
-    problem: Problem, ks: Sequence[int], effort: float, sample_rows: int
+    problem: Problem, ks: Sequence[int], effort: float, working_set: int
 ) -> tuple[list[Rows], None]:
     """For sparse rows: each k by itself, on one sample in memory."""
-    sample, found = SparseAuto(ks[-1], effort, sample_rows).in_memory(problem), []
+    sample, found = SparseAuto(ks[-1], effort, working_set).in_memory(problem), []
     if sample.blocks.n_rows < ks[-1]:
         return [random_partition(problem, Request(k))[0] for k in ks], None
     for step, k in enumerate(ks, 1):
         starts = random_partition(sample, Request(k))
-        result = SparseAuto(k, effort, sample_rows).search(sample, starts, StopRule(300, _TOL))
+        result = SparseAuto(k, effort, working_set).search(sample, starts, StopRule(300, _TOL))
         found.append(result.centers)
         emit(StepDone("search", step, result.objective))
     return found, None

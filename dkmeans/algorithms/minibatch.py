@@ -59,7 +59,7 @@ def round_size(n_clusters: int, n_features: int, batch_size: int) -> int:
 
 def minibatch(problem: Problem, start: Rows, batch_size: int, stop: StopRule) -> RunningMeans:
     """Run rounds of batches until one lowers the SSE of all rows by no more than `stop` allows."""
-    size = round_size(len(start), problem.blocks.extent.length, batch_size)
+    size = round_size(len(start), problem.extent.length, batch_size)
 
     def advance(state: _State) -> _State:
         centers, best = state.centers, state.best

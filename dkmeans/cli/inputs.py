@@ -55,6 +55,8 @@ def parsed_text(settings: Settings, run: Run) -> Location | None:
 def open_input(settings: Settings, schema: Schema | None = None, run: Run | None = None) -> Dataset:
     """The data for a run, with the features of `schema` if given. Only metadata is read."""
     given = INPUT.given(settings)
+    if "columns" in given and not (given["columns"] or "categorical" in given):
+        raise InputError("--columns is empty. Name at least one, or leave it out.")
     if "output" in settings:
         found = expand(settings["inputs"], settings.get("storage_options"))
         check_apart([*found, *_row_files(settings)], locate(settings, "output"))

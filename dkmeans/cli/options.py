@@ -98,7 +98,7 @@ STEPS = _group(
 )
 INPUT = _group(
     "Input",  # the arguments of `open_data`
-    ("columns", Names(), "A,B", "The columns or variables to cluster; by default all numeric."),
+    ("columns", Names(may_be_empty=True), "A,B", "The columns or variables to cluster; by default all numeric."),
     ("categorical", Names(), "A,B", "Table columns of categories, to cluster on besides --columns."),
     ("feature_dims", Names(may_be_empty=True), "A,B", "The dimensions of a cube that hold features, or ''."),
     ("nodata", Names(), "X,Y", "Values that mean missing, besides those the file declares."),

@@ -172,7 +172,7 @@ class Budget:
             while threads > 1 and self._room(workers[0], threads, longest, len(spans)) < 0:
                 threads -= 1
             room = self._room(workers[0], threads, longest, len(spans))
-            if room < 0:
+            if room < 0 and not (self._filling and self._filling.is_guess):
                 raise InputError(self._too_small(longest, self._limit - room))
         else:
             # Dask spreads tasks by threads and not by memory, so the tightest worker decides.

@@ -49,13 +49,14 @@ class Filling:
 
     def __init__(self, source: SparseRows | SparseSource, *, may_read: bool) -> None:
         n_rows = source.shape[0]
+        self.is_guess = not (isinstance(source, SparseRows) or source.is_counted or may_read)
         if isinstance(source, SparseRows):
             self._edges = np.append(np.arange(0, n_rows, 1 + n_rows // _MOST_EDGES), n_rows)
             before = source.starts[self._edges]
         else:
             lengths = np.array(source.row_chunks)
             guess = np.minimum(lengths * source.shape[1], _ASSUMED_VALUES)
-            counts = np.array(source.stored) if source.is_counted or may_read else guess
+            counts = guess if self.is_guess else np.array(source.stored)
             self._edges, before = starts_of(lengths), starts_of(counts)
         self.stored = max(1, -(-int(before[-1]) // n_rows))
         self._sizes = (before + 2 * self._edges) / (self.stored + 2)

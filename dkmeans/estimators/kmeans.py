@@ -201,9 +201,9 @@ class KMeans(Clusterer):
     def _needs_dense(self) -> str | None:
         return 'assignment="approximate"' if self.assignment == "approximate" else centring(self)
 
-    def _sparse_auto(self, extent: Extent) -> SparseAuto:
+    def _sparse_auto(self) -> SparseAuto:
         effort = 0 if self._is_given else self.effort  # given centres keep their numbers
-        return SparseAuto.of(extent, self._k, effort, parse_size(self.working_set, "working_set"))
+        return SparseAuto(self._k, effort, parse_size(self.working_set, "working_set"))
 
     def _sparse_needs(self, extent: Extent, limit: int) -> Needs:
         needs = super()._sparse_needs(extent, limit)
@@ -211,7 +211,7 @@ class KMeans(Clusterer):
             return needs
         needs = hartigan_needs(needs, extent, self._k, self._n_runs)
         auto = self.algorithm == "auto"
-        return self._sparse_auto(extent).added_to(needs, extent) if auto else needs
+        return self._sparse_auto().added_to(needs, extent) if auto else needs
 
     def _solve(self, problem: Problem) -> Clustering:
         self._check_enough(problem.survey.n_rows, "rows without a missing value")
@@ -219,8 +219,8 @@ class KMeans(Clusterer):
         if criterion == "auto":
             criterion = "shift" if self.algorithm in _LLOYD else "sse"
         stop = StopRule(self.max_iter, self.tol, criterion, problem.variance)
-        if (extent := problem.blocks.extent).sparse and self.algorithm == "auto":
-            return self._sparse_auto(extent).solve(problem, self._sparse_starts, stop)
+        if problem.extent.sparse and self.algorithm == "auto":
+            return self._sparse_auto().solve(problem, self._sparse_starts, stop)
         if method := self._large_k(problem.blocks.n_rows, problem.blocks.n_features):
             return self._train(problem, stop, method)
         if self.algorithm == "auto":

@@ -11,11 +11,11 @@ from dkmeans.algorithms.shared.assignment import assignment_needs, one_sum_at_a_
 from dkmeans.algorithms.shared.problem import Problem
 from dkmeans.algorithms.shared.samples import sample_bytes
 from dkmeans.algorithms.shared.stopping import StopRule
-from dkmeans.engine.budget import Needs
+from dkmeans.engine.budget import Needs, resolve_limit
 from dkmeans.engine.source import Extent
 from dkmeans.estimators.shared.parameters import check_whole
 from dkmeans.estimators.shared.sampled import SAMPLE_BYTES, SETTLE, SampleStarted
-from dkmeans.estimators.shared.sparse import centring
+from dkmeans.estimators.shared.sparse import centring, dense_centers
 from dkmeans.kernels.sparse.rows import Rows, SparseRows, dense
 
 _NOT_HONOURED = {
@@ -113,10 +113,10 @@ class MiniBatchKMeans(SampleStarted):
         model, data = self._facing(self._matching(X, sample_weight), sample_weight)
         fitted, centers = model._fitted, model._parts().centers
         if data.sparse:
-            needs, centers = (
-                sparse_needs(Extent.of(data.rows), len(centers)),
-                SparseRows.of(centers),
-            )
+            extent, k, centers = Extent.of(data.rows), len(centers), SparseRows.of(centers)
+            dense_bytes = dense_centers(k, extent.n_features, resolve_limit(self.memory_limit))
+            needs = sparse_needs(extent, k)
+            needs = replace(needs, driver=needs.driver + dense_bytes)
         else:
             needs = one_sum_at_a_time(assignment_needs(*centers.shape), *centers.shape)
         data, opened = model._reopen(data, needs, sample_weight)
@@ -144,9 +144,6 @@ class MiniBatchKMeans(SampleStarted):
     def _needs_dense(self) -> str | None:
         return centring(self)
 
-    def _sparse_auto(self, extent: Extent) -> SparseAuto:
-        return SparseAuto.of(extent, self._k, 1, SAMPLE_BYTES)
-
     def _sparse_needs(self, extent: Extent, limit: int) -> Needs:
         needs, size = (
             super()._sparse_needs(extent, limit),
@@ -155,13 +152,13 @@ class MiniBatchKMeans(SampleStarted):
         needs = replace(
             needs, driver=needs.driver + sample_bytes(size, extent.n_rows, extent.length)
         )
-        return self._sparse_auto(extent).added_to(needs, extent)
+        return SparseAuto(self._k, 1, SAMPLE_BYTES).added_to(needs, extent)
 
     def _start(self, problem: Problem) -> Rows:
         if not problem.blocks.extent.sparse or self._is_given:
             return self._sample_starts(problem)[0]
         self._check_enough(problem.survey.n_rows, "rows without a missing value")
-        method = self._sparse_auto(problem.blocks.extent)
+        method = SparseAuto(self._k, 1, SAMPLE_BYTES)
         return method.starts(problem, self._sparse_starts, SETTLE)[0]
 
     def _solve(self, problem: Problem) -> RunningMeans:

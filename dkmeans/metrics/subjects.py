@@ -21,6 +21,7 @@ from dkmeans.estimators.shared.access import blocks_of, column_names, weights_of
 from dkmeans.estimators.shared.clusterer import Clusterer
 from dkmeans.estimators.shared.parameters import check_choice, check_whole, draw_seed
 from dkmeans.kernels.nearest.codebook import Codebook
+from dkmeans.kernels.sparse.tidying import is_sparse_matrix
 from dkmeans.readers.dataset.base import Dataset
 from dkmeans.readers.opening import as_dataset
 
@@ -126,7 +127,7 @@ def subject_of(
 
 def _centers(clustering: Any, data: Dataset) -> np.ndarray | None:
     """The centres, or None for labels: what is no table, or holds a whole number for each row."""
-    values = getattr(clustering, "cluster_centers_", clustering)
+    values: Any = getattr(clustering, "cluster_centers_", clustering)
     values = np.asarray(values) if isinstance(values, list | tuple) else values
     shape, (n_rows, d) = tuple(getattr(values, "shape", ())), data.rows.shape
     if len(shape) != 2:
@@ -139,7 +140,7 @@ def _centers(clustering: Any, data: Dataset) -> np.ndarray | None:
             f"Centres of shape {shape} do not suit data with {d} features. Give an array of shape "
             f"(n_clusters, {d}), a fitted model, or one label for each row."
         )
-    centers = np.array(values, np.float64)
+    centers = np.array(values.tocsr().toarray() if is_sparse_matrix(values) else values, np.float64)
     if not (np.abs(centers) <= LARGEST_VALUE).all():
         raise InputError(
             f"The centres hold NaN, infinity or a value beyond {LARGEST_VALUE:g}. If their fit set "

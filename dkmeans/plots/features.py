@@ -33,7 +33,8 @@ def variables(schema: Schema) -> list[Variable]:
 
 def name_and_units(schema: Schema, feature: int) -> tuple[str, str]:
     """Of one feature."""
-    name = f"feature {feature}" if schema.names is None else schema.names[feature]
+    number = feature + schema.details.get("first_index", 0)  # as an svmlight file counts them
+    name = f"feature {number}" if schema.names is None else schema.names[feature]
     holders = (v for v in variables(schema) if v.columns.start <= feature < v.columns.stop)
     return name, next((variable.units for variable in holders), "")
 

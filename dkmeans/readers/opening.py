@@ -43,7 +43,7 @@ def open_data(
         The table columns or dataset variables to cluster, or column numbers of a plain array.
     categorical : list of str, optional
         Table columns whose values are categories. They are features besides `columns`, one for
-        each category, and a centre holds their shares. Rows that differ in one are 1 apart.
+        each category, and a centre holds their shares. A difference adds 1 to a squared distance.
     feature_dims : list of str, optional
         The dimensions of a cube that hold the features. All others are samples. The dimensions
         of a plain array are called "dim_0", "dim_1" and so on.

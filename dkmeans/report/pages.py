@@ -82,7 +82,7 @@ def _fit_page(digest: FitDigest) -> dict[str, Any]:
         "n_features": (highlights or profile.schema).n_features,
         "features": () if sparse else features,
         "highlights": highlights,
-        "sparse": sparse,
+        "topped": bool(highlights and highlights.topped),
         "figures": figures,
         "rows": [] if many else cluster_rows(profile),
         "overview": overview(profile.sizes, contents, texts) if many else None,

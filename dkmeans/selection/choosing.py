@@ -82,6 +82,7 @@ verbose
         random_state=random_state,
         verbose=verbose,
     )
+    sweep.shown_centers = details * len(sweep.ks) * sweep.ks[-1]
     return swept_scores(sweep, X, sample_weight, fixed_variance=fixed_variance, details=details)
 
 
@@ -96,6 +97,7 @@ def swept_scores(
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
     scores = _scores(swept, fixed_variance)
     result = scores.merge(_details(fitted)) if details else scores
+    result = result.merge(_centers(fitted)) if sweep.shown_centers else result
     return result.assign_attrs(
         **recommend(scores.to_dataframe(), sweep.n_references),
         n_rows=fitted.n_rows,
@@ -135,25 +137,31 @@ def _scores(swept: Swept, fixed_variance: bool) -> xr.Dataset:
 
 
 def _details(fitted: Fitted) -> xr.Dataset:
-    """Clusters that a k lacks have size 0 and centre NaN."""
+    """What a clustergram needs. Clusters that a k lacks have size 0 and position NaN."""
     fits, judged = fitted.result.fits, fitted.result.judged
-    shape = len(fits), len(fits[-1].centers)
-    centers = np.full((*shape, fitted.schema.n_features), np.nan)
+    shape, plane = (len(fits), len(fits[-1].centers)), Plane.through(judged.sample.rows)
     sizes, labels = np.zeros(shape, np.int64), np.empty(judged.labels.T.shape, np.int32)
+    positions = np.full(shape, np.nan)
     for i, (fit, partition) in enumerate(zip(fits, judged.partitions, strict=True)):
         k = len(fit.centers)
-        centers[i, :k], sizes[i, :k] = dense(fit.centers), fit.totals.sums.sizes
+        positions[i, :k], sizes[i, :k] = plane.place(fit.centers)[:, 0], fit.totals.sums.sizes
         labels[i] = partition.clusters.names[judged.labels[:, i]]
-    names = fitted.schema.names
     return xr.Dataset(
         {
-            "centers": (("k", "cluster", "feature"), fitted.preparation.backward(centers)),
             "cluster_sizes": (("k", "cluster"), sizes),
-            "position": (
-                ("k", "cluster"),
-                Plane.through(judged.sample.rows).place(centers)[..., 0],
-            ),
+            "position": (("k", "cluster"), positions),
             "sample_labels": (("k", "sample"), labels),
-        },
+        }
+    )
+
+
+def _centers(fitted: Fitted) -> xr.Dataset:
+    """NaN where a k lacks the cluster."""
+    fits, names = fitted.result.fits, fitted.schema.names
+    centers = np.full((len(fits), len(fits[-1].centers), fitted.schema.n_features), np.nan)
+    for own, fit in zip(centers, fits, strict=True):
+        own[: len(fit.centers)] = fitted.preparation.backward(dense(fit.centers))
+    return xr.Dataset(
+        {"centers": (("k", "cluster", "feature"), centers)},
         {} if names is None else {"feature": np.array(names, object)},
     )

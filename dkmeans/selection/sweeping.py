@@ -19,7 +19,7 @@ from dkmeans.errors import InputError
 from dkmeans.estimators.shared.describing import Fitted
 from dkmeans.estimators.shared.estimator import Estimator
 from dkmeans.estimators.shared.parameters import check_choice, check_number, check_whole
-from dkmeans.estimators.shared.sparse import centring
+from dkmeans.estimators.shared.sparse import centring, dense_centers
 from dkmeans.kernels.nearest.codebook import Codebook
 from dkmeans.readers.dataset.base import Dataset
 
@@ -38,6 +38,7 @@ class Sweep(Estimator):
     """Fits and scores each of `ks`, which rise. The parameters are those of `choose_k`."""
 
     _job = "choose-k"
+    shown_centers = 0  # how many the result is to hold as a dense array
 
     ks: tuple[int, ...]
     metric: str
@@ -88,16 +89,16 @@ class Sweep(Estimator):
     def _needs_dense(self) -> str | None:
         return centring(self)
 
-    def _sparse_auto(self, extent: Extent) -> SparseAuto:
-        working_set = parse_size(self.working_set, "working_set")
-        return SparseAuto.of(extent, self.ks[-1], self.effort, working_set)
-
-    def _sparse_needs(self, extent: Extent, limit: int) -> Needs:  # noqa: ARG002
+    def _sparse_needs(self, extent: Extent, limit: int) -> Needs:
+        at_the_end = self.shown_centers and dense_centers(
+            self.shown_centers, extent.n_features, limit
+        )
         self._check_enough(extent.n_rows, "rows")
         count, scored = len(self.ks), min(extent.n_rows, self._scored_rows(extent.length))
         needs = sparse_needs(extent, ceil(sum(self.ks) / count), count)
         driver = needs.driver + judging.sample_bytes(scored, extent.length, count)
-        return self._sparse_auto(extent).added_to(replace(needs, driver=driver), extent)
+        method = SparseAuto(self.ks[-1], self.effort, parse_size(self.working_set, "working_set"))
+        return method.added_to(replace(needs, driver=max(driver, at_the_end)), extent)
 
     def _check_enough(self, count: int, what: str) -> None:
         if count < self.ks[-1]:
@@ -107,9 +108,9 @@ class Sweep(Estimator):
 
     def _solve(self, problem: Problem) -> Swept:
         self._check_enough(problem.survey.n_rows, "rows without a missing value")
-        extent = problem.blocks.extent
+        extent = problem.extent
         searched = self._sizes(extent.n_rows, extent.n_features).coreset
-        searched = self._sparse_auto(extent).sample_rows if extent.sparse else searched
+        searched = parse_size(self.working_set, "working_set") if extent.sparse else searched
         fits = sweep(problem, self.ks, self.effort, searched)
         candidates = [
             judging.Candidate(

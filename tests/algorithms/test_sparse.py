@@ -3,6 +3,7 @@
 import pickle
 import tracemalloc
 import warnings
+from unittest.mock import patch
 
 import dask
 import dask.array as da
@@ -19,6 +20,7 @@ from sklearn.preprocessing import normalize
 import dkmeans
 from dkmeans import InputError, KMeans, MiniBatchKMeans, choose_k, metrics
 from dkmeans.algorithms.seeding import SEEDINGS
+from dkmeans.engine.blocks import HeldBlocks
 from dkmeans.events import StepDone, listen
 from dkmeans.preprocessing import PCA
 
@@ -276,3 +278,40 @@ def test_what_needs_dense_rows_says_so_before_any_read(model, named):
 def test_centres_that_would_not_fit_are_refused():
     with pytest.raises(InputError, match=r"500 centres of 1,048,576 features.*at most 29 clusters"):
         KMeans(500, memory_limit="1GB").fit(texts(600, 1 << 20))
+
+
+def test_centres_are_refused_before_any_is_made_dense():
+    X = texts(600, 1 << 20)
+    tracemalloc.start()
+    with pytest.raises(InputError, match="100 centres"):
+        KMeans(100, init=X[:100], memory_limit="300MB").fit(X)
+    with pytest.raises(InputError, match="120 centres"):
+        choose_k(X, [2, 3, 40], details=True, memory_limit="300MB")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 50e6
+
+
+def test_stored_zeros_do_not_change_the_sample(tmp_path):
+    X, model = sparse.csr_matrix(texts()), KMeans(5, random_state=0, working_set="40kB")
+    X.data[::2] = 0
+    sparse.save_npz(tmp_path / "x.npz", X)
+    expected = model.fit(X).cluster_centers_
+    for form in in_chunks(X, 100), tmp_path / "x.npz":
+        assert_array_equal(model.fit(form).cluster_centers_, expected)
+
+
+def test_long_heavy_rows_do_not_swell_the_sample():
+    long = sparse.csr_array(np.random.default_rng(0).random((600, 1000)))
+    X, weights = sparse.vstack([texts(50_000, 1000), long]), np.r_[[1e-6] * 50_000, [1] * 600]
+    sizes, whole = [], HeldBlocks.whole
+    with patch.object(HeldBlocks, "whole", lambda b: sizes.append(b.rows.nbytes) or whole(b)):
+        KMeans(3, working_set="1MB", max_iter=1, random_state=0).fit(X, sample_weight=weights)
+    assert 2e5 < sizes[0] < 1e6
+
+
+def test_a_guess_at_lazy_chunks_refuses_nothing():
+    X, model = texts(4000, 2000), KMeans(3, memory_limit="20MB", random_state=0)
+    lazy = model.fit(X).predict(in_chunks(X, 2000))
+    assert_array_equal(lazy.compute(), model.labels_)
+    assert metrics.sse(X, sparse.csr_array(model.cluster_centers_)) == pytest.approx(model.inertia_)

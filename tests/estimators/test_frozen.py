@@ -8,10 +8,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from scipy.sparse import csr_array
 from sklearn.base import clone
 
-from dkmeans import GaussianMixture, KMeans, KMedians, KMedoids, MiniBatchKMeans, load
+from dkmeans import GaussianMixture, KMeans, KMedians, KMedoids, MiniBatchKMeans, load, report
 from dkmeans.events import StageStarted, listen
+from dkmeans.storage.locations import Location
 from tests.oracles import brute_labels
 
 FROZEN = Path(__file__).parents[1] / "frozen"
@@ -72,3 +74,18 @@ def test_the_first_model_with_weights_and_a_mask_loads(tmp_path):
     np.testing.assert_allclose(model.cluster_centers_, [[0, np.nan, 1], [10, np.nan, 5]])
     assert model.inertia_ == pytest.approx(400)
     assert model.predict([[10, 1e9, 2], [0, np.nan, 4]]).tolist() == [0, 1]
+
+
+@pytest.mark.filterwarnings("error:The checkpoint")
+def test_sparse_checkpoints_and_categories_of_the_first_version_open(tmp_path):
+    shutil.unpack_archive(FROZEN / "sparse-1.zip", tmp_path)
+    rows = csr_array((np.arange(60 * 9) ** 2 % 23 // 17).reshape(60, 9) * 1.0)
+    for algorithm in "auto", "lloyd", "hartigan":
+        how = {"algorithm": algorithm, "random_state": 0}
+        model = KMeans(3, checkpoint=tmp_path / algorithm, **how).fit(rows)
+        assert model._resumed
+        assert model.inertia_ == pytest.approx(-model.score(rows.toarray()))
+    new = pd.DataFrame({"pet": ["cat", None], "age": [1, 1]})
+    np.testing.assert_allclose(load(tmp_path / "pets/model.zarr").transform(new).min(axis=1), 0)
+    page = report.render(report.load_digest(Location.of(tmp_path / "pets/report.zip")))
+    assert "cat 100% (all: 50%)" in page

@@ -124,7 +124,7 @@ FORMS = {
     "npz parts": npz_parts,
     "svmlight": text("x.svm", comment="made here", query_id=TRUTH),
     "svmlight from 1": text("train.txt", zero_based=False),
-    "svmlight packed": text("x.libsvm.bz2", bz2.compress),
+    "svmlight packed": text("news.bz2", bz2.compress),
     "anndata": lambda _: annotated(),
     "h5ad": h5ad(),
     "h5ad gzip csc": h5ad(X.tocsc(), compression="gzip"),
@@ -201,9 +201,36 @@ def test_svmlight_keeps_the_models_numbering(tmp_path):
         model.predict(tmp_path / "c.svm")
 
 
-def test_times_in_a_table_are_not_svmlight(tmp_path):
-    (tmp_path / "a.txt").write_text("1.5 9:30\n2.5 17:45\n")
-    assert open_data(tmp_path / "a.txt").is_table
+def test_a_doubtful_numbering_is_named(tmp_path, expected):
+    dump_svmlight_file(X[2:], TRUTH[2:], str(tmp_path / "a.svm"), zero_based=False)
+    with pytest.warns(UserWarning, match="taken to count from 1"):
+        assert_array_equal(np.asarray(expected.predict(tmp_path / "a.svm")), expected.labels_[2:])
+
+
+@pytest.mark.parametrize(
+    ("content", "is_table"),
+    [
+        ("1.5 9:30\n2.5 17:45\n", True),
+        ("1\t2:1\n2\t0:3\n", True),
+        ("1 1:10 2:20\r0 3:45\r", False),
+        ("\ufeff1 1:nan 2:2\n0 1:3 3:4\n", False),
+    ],
+)
+def test_tables_of_times_are_told_from_svmlight(content, is_table, tmp_path):
+    (tmp_path / "a.txt").write_bytes(content.encode())
+    data = open_data(tmp_path / "a.txt")
+    assert (data.is_table, data.rows.shape) == (is_table, (2, 1 if is_table else 3))
+
+
+def test_zeros_that_mean_missing_make_a_table_dense():
+    assert np.isnan(open_data(spark_table(), nodata=0).rows).sum() == (ROWS == 0).sum()
+
+
+def test_partition_refuses_a_sparse_matrix(tmp_path, expected, capsys):
+    expected.save(tmp_path / "model.zarr")
+    job = ["partition", tmp_path / "model.zarr", npz("csr")(tmp_path), "-o", tmp_path / "out"]
+    assert dkmeans_run(job) == 2
+    assert "cannot take sparse rows" in capsys.readouterr().err
 
 
 def test_faults_are_named(tmp_path):
@@ -214,6 +241,11 @@ def test_faults_are_named(tmp_path):
     cut = npz("csr")(tmp_path)
     cut.write_bytes(cut.read_bytes()[:-100])
     with pytest.raises(InputError, match="cut short"):
+        KMeans(2).fit(cut)
+    content = bytearray(npz("csr", compressed=False)(tmp_path).read_bytes())
+    content[-1000] ^= 1
+    cut.write_bytes(content)
+    with pytest.raises(InputError, match="fails its checksum"):
         KMeans(2).fit(cut)
     wrong = X.copy()
     wrong.indices[9] = 320

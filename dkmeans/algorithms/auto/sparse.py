@@ -6,6 +6,7 @@ it. Hartigan's moves leave the row out of that comparison.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from math import ceil
 
 import numpy as np
 
@@ -41,18 +42,12 @@ class SparseAuto:
 
     n_clusters: int
     effort: float
-    sample_rows: int
-
-    @classmethod
-    def of(cls, extent: Extent, n_clusters: int, effort: float, working_set: int) -> "SparseAuto":
-        """The sample is held twice while it is joined."""
-        most = max(1, working_set // (16 * extent.length + 80))
-        return cls(n_clusters, effort, min(extent.n_rows, most))
+    working_set: int
 
     def added_to(self, needs: Needs, extent: Extent) -> Needs:
         """The search and the reads take turns, so the larger of the two counts."""
-        sample = replace(extent, n_rows=self.sample_rows)
-        held = self.sample_rows * (16 * extent.length + 80)
+        sample = replace(extent, n_rows=min(extent.n_rows, self._fitting(extent)))
+        held = sample.n_rows * _row_bytes(extent)
         driver = max(needs.driver, held + sparse_needs(sample, self.n_clusters).driver)
         return replace(needs, driver=driver)
 
@@ -83,11 +78,17 @@ class SparseAuto:
 
     def in_memory(self, problem: Problem) -> Problem:
         """One read. The problem on all rows or a sample, as one block of this process."""
-        if self.sample_rows < problem.survey.n_rows:
-            [block] = fetch(problem, Sampling.of(problem, self.sample_rows, "sparse sample"))
-        else:
-            [block] = fetch(problem, None)
-        return problem.on(HeldBlocks.whole(block))
+        found, extent, sampling = problem.survey, problem.extent, None
+        if self._fitting(extent) < found.n_rows:
+            assert found.n_values is not None
+            if steady(found.weight) != found.n_rows:  # heavy rows are drawn besides the others
+                more = ceil(steady(found.n_values[1] / found.weight))
+                extent = replace(extent, stored=(extent.stored or 0) + more)
+            sampling = Sampling.of(problem, self._fitting(extent), "sparse sample")
+        return problem.on(HeldBlocks.whole(*fetch(problem, sampling)))
+
+    def _fitting(self, extent: Extent) -> int:
+        return max(1, self.working_set // _row_bytes(extent))
 
     def search(self, sample: Problem, starts: Sequence[Rows], stop: StopRule) -> Clustering:
         """Sweep from each start, then mend the best where that promises much."""
@@ -97,3 +98,8 @@ class SparseAuto:
         if self.effort * steady(total - best.objective) < _WORTH_A_SEARCH * steady(total):
             return best
         return merge_and_split(sample, best, stop, self.effort)
+
+
+def _row_bytes(extent: Extent) -> int:
+    """The sample is held twice while it is joined."""
+    return 16 * extent.length + 80

@@ -31,7 +31,7 @@ def by_function(
     k, preparation = request.n_clusters, problem.preparation
 
     def call() -> Seeds:
-        share = rows_shown(k, problem.blocks.extent.length) / problem.blocks.n_rows
+        share = rows_shown(k, problem.extent.length) / problem.blocks.n_rows
         [some] = fetch(problem, replace(Sampling.of(problem, 1, "own function"), share=share))
         if len(some) < problem.survey.n_weighted:
             _log.warning("init is called with a random sample of %d rows.", len(some))

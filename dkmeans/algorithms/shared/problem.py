@@ -1,6 +1,7 @@
 """What every algorithm is given, and what the clustering ones return."""
 
 from dataclasses import dataclass, field, replace
+from math import ceil
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from dkmeans.algorithms.shared.tracking import Tracker, Untracked
 from dkmeans.engine.block import Block
 from dkmeans.engine.blocks import Blocks, HeldBlocks
 from dkmeans.engine.preparation import Preparation
+from dkmeans.engine.source import Extent
 from dkmeans.errors import InputError
 from dkmeans.kernels.shared.hashing import stream
 from dkmeans.kernels.sparse.rows import Rows, SparseRows
@@ -45,6 +47,14 @@ class Problem:
         if self.spherical:  # standardised rows are centred, so their directions nearly are
             return 1 / len(scale)
         return float((self.survey.variance / scale**2).mean())
+
+    @property
+    def extent(self) -> Extent:
+        """For sizes that shape the result: what a source says it stores may include zeros."""
+        found, extent = self.survey, self.blocks.extent
+        if found.n_values is None:
+            return extent
+        return replace(extent, stored=max(1, ceil(found.n_values[0] / found.n_rows)))
 
     def preview(self) -> Rows:
         """The survey's few rows, in the blocks' coordinates."""

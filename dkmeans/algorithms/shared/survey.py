@@ -1,13 +1,13 @@
 """The first read: validate, count, take moments, and keep a few random rows."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from dkmeans.engine.block import Block
 from dkmeans.engine.blocks import Blocks, HeldBlocks
 from dkmeans.engine.budget import Needs
-from dkmeans.kernels.any_rows import moments_of
+from dkmeans.kernels.any_rows import is_sparse, moments_of
 from dkmeans.kernels.shared.hashing import stream
 from dkmeans.kernels.shared.moments import centred_strips
 from dkmeans.kernels.shared.sums import two_sum
@@ -31,6 +31,8 @@ class Survey:
     products: np.ndarray | None = None  # (d, d), if asked for: `scatter` is its diagonal
     # What `mean` lost to rounding. Far from 0, chunking would show in the scatter without it.
     mean_rest: np.ndarray | None = None
+    # Of sparse rows: the values that they store, and the same with each row counted by its weight.
+    n_values: np.ndarray | None = field(default=None, metadata={"stored_if_given": True})
 
     @property
     def variance(self) -> np.ndarray:
@@ -57,6 +59,7 @@ class Survey:
             np.concatenate([self.preview_ids, other.preview_ids]),
             products,
             rest if self.weight else other.mean_rest,
+            None if self.n_values is None else self.n_values + other.n_values,
         )
 
 
@@ -101,7 +104,10 @@ def _describe(block: Block, seed: int, share: float, with_products: bool) -> Sur
     few = block.random_share(seed, share)
     preview = few.rows.astype(float), few.ids
     products = _products(block, mean) if with_products else None
-    return Survey(len(rows), n_weighted, weight, mean, scatter, *preview, products, rest)
+    stored = (
+        np.array([len(rows.values), block.weigh(rows.counts).sum()]) if is_sparse(rows) else None
+    )
+    return Survey(len(rows), n_weighted, weight, mean, scatter, *preview, products, rest, stored)
 
 
 def _products(block: Block, mean: np.ndarray) -> np.ndarray:

@@ -32,6 +32,7 @@ def execute(settings: Settings) -> Summary:
     # Readers of Parquet take every file in the folder, so the summary and the work lie beside it.
     run = Run.around(output := locate(settings, "output"))
     model, data = fitted_input(settings, run)
+    data = data if data.is_table else data.dense("dkmeans partition")
     check_spares_model(settings)
     picks = PICKS.given(settings) | {name: settings[name] for name in settings.keys() & {"seed"}}
     job = job_digest(settings, data, "partition", digest(model), sorted(picks.items()))

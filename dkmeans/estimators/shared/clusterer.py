@@ -28,7 +28,7 @@ from dkmeans.estimators.shared.assigner import SKIPPED, Assigner
 from dkmeans.estimators.shared.describing import UNSAVED, Fitted
 from dkmeans.estimators.shared.estimator import Estimator
 from dkmeans.estimators.shared.given import points_of
-from dkmeans.estimators.shared.sparse import with_dense_centers
+from dkmeans.estimators.shared.sparse import dense_centers
 from dkmeans.kernels.any_rows import squared_lengths
 from dkmeans.kernels.shared.ranges import all_within
 from dkmeans.kernels.sparse.rows import Rows
@@ -89,8 +89,9 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
         return self._with_seeding(needs, Extent(n_rows, n_features))
 
     def _sparse_needs(self, extent: Extent, limit: int) -> Needs:
-        needs = assignment.sparse_needs(extent, self._k, self._n_runs)
-        return with_dense_centers(self._with_seeding(needs, extent), extent, self._k, limit)
+        at_the_end = dense_centers(self._k, extent.n_features, limit)
+        needs = self._with_seeding(assignment.sparse_needs(extent, self._k, self._n_runs), extent)
+        return replace(needs, driver=max(needs.driver, at_the_end))
 
     def _with_seeding(self, needs: Needs, extent: Extent) -> Needs:
         n_rows, length = extent.n_rows, extent.length

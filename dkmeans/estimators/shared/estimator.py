@@ -257,7 +257,9 @@ class Estimator(BaseEstimator, ABC):
         self, X: Any, sample_weight: Any, needs: Needs, step: Callable[..., Any], *args: Any
     ) -> Any:
         """The sum of `step(block, *args)` over the data."""
-        with self._reopen(X, needs, sample_weight)[1] as blocks:
+        data, opened = self._reopen(X, needs, sample_weight)
+        Extent.of(data.rows)  # counts sparse chunks, which a lazy result may not
+        with opened as blocks:
             return blocks.fold(step, *args)
 
     def __sklearn_is_fitted__(self) -> bool:

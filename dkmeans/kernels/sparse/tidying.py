@@ -25,7 +25,8 @@ def rows_of(matrix: Any, description: str) -> SparseRows:
                 "be left out. Make it dense, or subtract that value."
             )
         coo = matrix.asformat("coo")
-        matrix = sparse.coo_array((coo.data, tuple(coo.coords)), coo.shape)
+        values = coo.data.astype(np.float32) if coo.dtype == np.float16 else coo.data
+        matrix = sparse.coo_array((values, tuple(coo.coords)), coo.shape)
     if matrix.format == "csc":  # SciPy would convert it without looking
         _check(matrix.indptr, matrix.indices, len(matrix.data), matrix.shape[0], description)
     matrix = matrix.tocsr()

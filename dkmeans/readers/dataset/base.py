@@ -67,9 +67,9 @@ class Dataset(ABC):
         """The same with dense rows, or an InputError: a sparse matrix is never made dense."""
         if self.sparse:
             raise InputError(
-                f"{needed_by} cannot take sparse rows, and {self.description} is sparse. KMeans "
-                "and MiniBatchKMeans can. Or make it dense if it fits, or reduce it first with "
-                "sklearn.decomposition.TruncatedSVD."
+                f"{needed_by} cannot take sparse rows, and {self.description} is sparse. Do "
+                "without that (plain KMeans takes them), make the rows dense if they fit, or "
+                "reduce them first with sklearn.decomposition.TruncatedSVD."
             )
         return self
 

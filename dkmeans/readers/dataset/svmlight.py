@@ -1,5 +1,6 @@
 """svmlight text as a dataset. Its width shows only once all of it is parsed."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
@@ -38,8 +39,17 @@ class SvmlightDataset(Dataset):
 
     @cached_property
     def _first(self) -> int:
-        details = self.options.schema.details if self.options.schema else {}
-        return details.get("first_index", self._parsed.lowest)
+        fitted, parsed = self.options.schema, self._parsed
+        if fitted and "first_index" in fitted.details:
+            return fitted.details["first_index"]
+        if fitted and parsed.lowest and parsed.highest < fitted.n_features:
+            warnings.warn(
+                f"{self.description} has neither the index 0 nor {fitted.n_features:,}, and the "
+                "model was not fitted on svmlight text, so its indices are taken to count from 1. "
+                "If they count from 0, load it with scikit-learn's load_svmlight_file.",
+                stacklevel=2,
+            )
+        return parsed.lowest
 
     @cached_property
     def _array(self) -> ArrayDataset:

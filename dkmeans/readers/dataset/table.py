@@ -47,13 +47,13 @@ class TableDataset(Dataset):
     @cached_property
     def _chosen(self) -> tuple[Column, ...]:
         chosen = choose(self.table, self.options)
-        shape, sparse = (1, sum(c.width for c in chosen)), are_sparse(chosen)
-        check_shape(shape, self.description, sparse=sparse and not self.options.dense)
+        shape, sparse = (1, sum(c.width for c in chosen)), are_sparse(chosen, self.options)
+        check_shape(shape, self.description, sparse=sparse)
         return chosen
 
     @property
     def sparse(self) -> bool:  # type: ignore[override]
-        return not self.options.dense and are_sparse(self._chosen)
+        return are_sparse(self._chosen, self.options)
 
     def dense(self, needed_by: str) -> Dataset:  # noqa: ARG002
         return self._with(dense=True) if self.sparse else self

@@ -10,6 +10,7 @@ from dkmeans.errors import InputError
 from dkmeans.readers.arrays.objects import library_of
 from dkmeans.readers.formats.reader import Contents, Files, Reader
 from dkmeans.readers.formats.refusals import check_table_format
+from dkmeans.readers.formats.sparse import SVMLIGHT
 from dkmeans.readers.options import Options
 from dkmeans.storage.atomic import names_in
 from dkmeans.storage.locations import Location, reading
@@ -93,8 +94,11 @@ def _refuse_for_typed(options: Options, what: str) -> None:
 
 
 def _open_text(files: Files, options: Options) -> Contents:
+    from dkmeans.readers.sparse.svmlight import looks_like_svmlight
     from dkmeans.readers.tables.text.table import TextTable
 
+    if not (options.text or options.categorical) and looks_like_svmlight(files.parts[0]):
+        return SVMLIGHT.open(files, options)
     options.refuse("a table", "feature_dims")
     return Contents("table", TextTable(files.parts, files.description, options), files=files.parts)
 

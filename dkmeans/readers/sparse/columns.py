@@ -11,19 +11,22 @@ from scipy.sparse import coo_array, csr_array, hstack
 from dkmeans.kernels.sparse.rows import SparseRows
 from dkmeans.kernels.sparse.tidying import rows_of
 from dkmeans.readers.options import Options
+from dkmeans.readers.schema import check_shape
 from dkmeans.readers.sparse.matrices import Opened, Stacked
 from dkmeans.readers.sparse.stored import Stager
 from dkmeans.readers.tables.columns import Column, unwrapped
 from dkmeans.readers.tables.conversion import Features, spark_entries
-from dkmeans.readers.tables.table import Table
+from dkmeans.readers.tables.table import Table, nodata_of
 from dkmeans.readers.tables.vectors import is_spark_vector
 
 _SPARSE_FROM = 256, 8  # features in all, and for each that a row stores
 _BATCH_VALUES = 1 << 20
 
 
-def are_sparse(columns: Sequence[Column]) -> bool:
+def are_sparse(columns: Sequence[Column], options: Options) -> bool:
     """Whether dense rows would be long, and mostly zeros."""
+    if options.dense or (0 in nodata_of(options)[0] and any(c.form == "list" for c in columns)):
+        return False
     width, stored = sum(c.width for c in columns), sum(c.stored or c.width for c in columns)
     return width > _SPARSE_FROM[0] and width >= _SPARSE_FROM[1] * stored
 
@@ -44,6 +47,7 @@ def _converted(table: Table, features: Features, options: Options) -> Iterator[S
             pieces = [_piece(batch, first, features, column) for column in features.columns]
             yield rows_of(hstack(pieces, "csr", features.dtype), table.description)
             first += len(batch)
+    check_shape((first, 1), table.description)
 
 
 def _piece(batch: pa.Table, first_row: int, features: Features, column: Column) -> Any:

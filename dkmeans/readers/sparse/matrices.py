@@ -114,7 +114,10 @@ class _Chunks(SparseSource):
 
 
 def _count(chunk: Any) -> int:
-    return int(chunk.nnz if is_sparse_matrix(chunk) else np.count_nonzero(chunk))
+    """Without zeros and repeats, as in any other form."""
+    if not is_sparse_matrix(chunk):
+        return int(np.count_nonzero(chunk))
+    return len(rows_of(chunk, "A chunk of a Dask array").values)
 
 
 class _Changed(SparseSource):

@@ -3,6 +3,7 @@
 import io
 import struct
 import zipfile
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -56,7 +57,7 @@ def _archive(file: Location) -> Iterator[zipfile.ZipFile]:
         try:
             with zipfile.ZipFile(stream) as archive:
                 yield archive
-        except (zipfile.BadZipFile, KeyError, EOFError) as error:
+        except (zipfile.BadZipFile, KeyError, EOFError, zlib.error) as error:
             raise InputError(f"{file} is damaged or cut short ({error}). Copy it again.") from None
 
 
@@ -73,6 +74,8 @@ def _rows(file: Location, layout: str, shape: tuple[int, ...], options: Options)
     with _archive(file) as archive:
         names = archive.namelist()
         packed = any(entry.compress_type for entry in archive.infolist())
+        if not packed and (member := archive.testzip()):  # reading in place checks nothing
+            raise zipfile.BadZipFile(f"{member} fails its checksum")
         if layout == "csr" and not packed:
             check_seen([file])
             return StoredRows(

@@ -1,8 +1,12 @@
 """svmlight text, parsed once by scikit-learn into scratch files."""
 
 import io
+import re
+import warnings
 from collections.abc import Sequence
+from contextlib import closing, suppress
 from dataclasses import dataclass
+from itertools import islice, pairwise
 from typing import Any
 
 import numpy as np
@@ -18,7 +22,29 @@ from dkmeans.readers.tables.text.cells import LineError
 from dkmeans.readers.tables.text.charsets import TextFile
 from dkmeans.storage.locations import Location, reading
 
-_SEGMENT_BYTES = 8 << 20
+_SEGMENT_BYTES, _HEAD_BYTES = 8 << 20, 1 << 16
+_LINE = re.compile(rb"(?i)[-+\d.,e]*(\s+qid:\d+)?(\s+(0|[1-9]\d*):[-+]?([-+\d.e]+|nan|inf))*\s*")
+_PAIR = re.compile(rb"\s(\d+):(\S+)")
+
+
+def looks_like_svmlight(file: Location) -> bool:
+    """By its first lines, as such files are often named .txt or nothing at all.
+
+    A table of times or scores has pairs too, but equally many in each row, and only of two digits.
+    """
+    lines = []
+    if not re.search(r"(?i)\.(csv|tsv|tab)\b", file.name):
+        # What is wrong with the file is for its reader to say.
+        runs = TextFile(file, None).lines(_HEAD_BYTES)
+        with suppress(Exception), warnings.catch_warnings(action="ignore"), closing(runs):
+            head = b"".join(text for _, text in islice(runs, 2))
+            lines = [line.partition(b"#")[0] for line in head.splitlines()[:200]]
+    if not all(map(_LINE.fullmatch, lines)):
+        return False
+    rows = [_PAIR.findall(line) for line in lines if line.strip()]
+    short = all(re.fullmatch(rb"\d\d?", part) for row in rows for pair in row for part in pair)
+    rising = all(int(a[0]) < int(b[0]) for row in rows for a, b in pairwise(row))
+    return any(rows) and rising and not (short and len(set(map(len, rows))) == 1)
 
 
 @dataclass(frozen=True)
@@ -48,7 +74,9 @@ def parse(files: Sequence[Location], description: str, options: Options) -> Pars
         try:
             with reading(file):
                 for line, text in TextFile(file, None).lines(_SEGMENT_BYTES):
-                    matrix, classes = _segment(line, text)
+                    matrix, classes = _segment(
+                        line, text.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+                    )
                     if matrix.shape[0]:
                         lowest = min(lowest, int(matrix.indices.min(initial=1)))
                         highest = max(highest, int(matrix.indices.max(initial=0)))

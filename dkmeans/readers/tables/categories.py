@@ -12,8 +12,8 @@ from dkmeans.engine.source import RowReader, Source
 from dkmeans.errors import InputError
 from dkmeans.readers.options import Options
 from dkmeans.readers.schema import MOST_FEATURES
+from dkmeans.readers.tables.category_names import are_missing, category_text, respelt
 from dkmeans.readers.tables.columns import Column, quoted
-from dkmeans.readers.tables.conversion import are_missing, category_text, class_text
 from dkmeans.readers.tables.table import Table, nodata_of
 
 _IDENTIFIER = 0.9, 10  # with more categories than this share of the rows, and than this count
@@ -27,7 +27,7 @@ def find_categories(table: Table, names: Sequence[str], options: Options) -> dic
     for batch in table.batches(list(found), options) if found else ():
         n_rows += len(batch)
         for name, values in found.items():
-            cells = category_text(pc.unique(class_text(batch, name)))
+            cells = respelt(pc.unique(category_text(batch[name], name)))
             missing = are_missing(cells, spelling, numbers, usual=table.is_text)
             values.update(cells.filter(~missing).to_pylist(), [None] * bool(missing.any()))
             if len(values) > MOST_FEATURES:

@@ -1,5 +1,6 @@
 """From Arrow columns to the arrays that the engine reads. Every format passes through here."""
 
+import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from math import prod
@@ -10,7 +11,16 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dkmeans.errors import CellError, InputError
-from dkmeans.readers.tables.columns import Column, is_list, is_number, is_text, quoted, unwrapped
+from dkmeans.readers.tables.category_names import are_missing, category_text, respelt
+from dkmeans.readers.tables.columns import (
+    MISSING,
+    Column,
+    is_list,
+    is_number,
+    is_text,
+    quoted,
+    unwrapped,
+)
 from dkmeans.readers.tables.spelling import Spelling, flags, read_booleans, split_lists
 from dkmeans.readers.tables.vectors import Entries, entries_of, is_spark_vector, spark_lengths
 
@@ -85,12 +95,21 @@ class Features:
 
     def _codes(self, batch: pa.Table, column: Column) -> np.ndarray:
         """A word for a missing value counts as one only if it is no known category."""
-        coded = pc.dictionary_encode(class_text(batch, column.name), null_encoding="encode")
-        cells, known = category_text(coded.dictionary), pa.array(column.categories, pa.string())
+        coded = pc.dictionary_encode(
+            category_text(batch[column.name], column.name), null_encoding="encode"
+        )
+        cells, known = respelt(coded.dictionary), pa.array(column.categories, pa.string())
         codes = pc.index_in(cells, known).fill_null(-1).to_numpy().astype(np.float32)
         if column.categories[-1] is None:
             missing = are_missing(cells, self.spelling, self.nodata, usual=True)
             codes[missing & (codes < 0)] = column.width - 1
+        if (codes < 0).any():
+            new = cells[int(codes.argmin())].as_py() or MISSING
+            warnings.warn(
+                f"Column {quoted(column.name)} has categories that the model does not know, such "
+                f"as {quoted(new)}. They match no centre.",
+                stacklevel=2,
+            )
         return codes[coded.indices.to_numpy()]
 
     def masked(self, values: np.ndarray) -> np.ndarray:
@@ -155,23 +174,6 @@ def class_text(batch: pa.Table, name: str) -> pa.Array:
             f"Column {quoted(name)} holds {batch[name].type}, so it cannot name classes. "
             "Choose a column of numbers or text."
         ) from None
-
-
-def category_text(cells: pa.Array) -> pa.Array:
-    """The result of `class_text` as every format would spell it: 1.0 is 1, and True is true."""
-    cells = pc.replace_substring_regex(cells, r"^(-?[0-9]+)\.0+$", r"\1")
-    lower = pc.utf8_lower(cells)
-    return pc.if_else(pc.is_in(lower, pa.array(["true", "false"])), lower, cells)
-
-
-def are_missing(
-    cells: pa.Array, spelling: Spelling, numbers: tuple[float, ...], *, usual: bool
-) -> np.ndarray:
-    """Which categories are none, or `nodata`, or one of the `usual` words for a missing value."""
-    words = spelling.missing if usual else ["", "nan", *spelling.nodata]
-    marks = [*words, *pa.array(numbers, pa.float64()).cast(pa.string()).to_pylist()]
-    spelt = pc.utf8_lower(cells) if usual else cells
-    return flags(pc.or_(cells.is_null(), pc.is_in(spelt, pa.array(marks, pa.string()))))
 
 
 def _interleaved(columns: list[np.ndarray], dtype: np.dtype) -> np.ndarray:
@@ -271,7 +273,9 @@ def _stray(cell: pa.Array, column: Column, spelling: Spelling, row: int) -> Cell
     if column.form == "boolean":
         return CellError(row, None, f"{found} is neither true nor false. {remedy}")
     if spelling.other.read(cell)[1].any():
-        hint = "If it marks a missing value, give it as --nodata."
+        hint = (
+            "If it marks a missing value, give it as --nodata; for categories, use --categorical."
+        )
         return CellError(row, None, f"{found} is not a number. {remedy} {hint}")
     return OtherDecimalError(
         row,

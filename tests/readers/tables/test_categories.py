@@ -83,7 +83,8 @@ def test_by_hand(tmp_path):
     model.set_params(feature_weights={"pet": 4}).fit(open_data(frame, categorical="pet"))
     model.save(tmp_path / "model.zarr")
     new = pd.DataFrame({"age": [0, 0], "pet": ["dog", "newt"]})
-    distances = dkmeans.load(tmp_path / "model.zarr").transform(new) ** 2
+    with pytest.warns(UserWarning, match='model does not know, such as "newt"'):
+        distances = dkmeans.load(tmp_path / "model.zarr").transform(new) ** 2
     assert_allclose(distances, [[4, 0, 4, 13], [2, 2, 2, 11]], atol=1e-12)
     alone = KMeans(1).fit(open_data(frame, columns=[], categorical="pet"))
     assert_allclose(alone.cluster_centers_, [[0.5, 0.25, 0.25]])
@@ -130,3 +131,46 @@ def test_the_job_and_its_report(tmp_path):
     assert not dkmeans_run(["predict", str(run), str(path), "-o", str(tmp_path / "new.parquet")])
     labels = pd.read_parquet(tmp_path / "new.parquet").label
     assert_array_equal(labels, pd.read_parquet(run / "labels.parquet").label)
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        pd.to_datetime(["2020-01-01", "2020-01-02"]),
+        pd.to_datetime(["2020-01-01 00:00:00.0", "2020-01-02 03:00:00.25"], utc=True),
+        pd.to_datetime(["2020-01-01 10:00", "2020-07-02 03:00"]).tz_localize("Europe/Berlin"),
+        pd.to_datetime(["2020-01-01 01:00", "2020-01-01 03:00"]).time,
+        pd.period_range("2020-01", periods=2, freq="M"),
+        pd.to_timedelta([1, 2], "D"),
+        pd.cut([0.5, 3], [0, 1, 5]),
+        [12345678901.0, 1e-5],
+    ],
+)
+@pytest.mark.filterwarnings("error:Column")
+def test_a_category_is_the_same_in_every_format(values, tmp_path):
+    frame = pd.DataFrame({"x": 0.5, "c": values})
+    model = KMeans(2, init="first").fit(open_data(frame, categorical="c"))
+    frame.to_csv(tmp_path / "a.csv", index=False)
+    assert_array_equal(np.asarray(model.transform(tmp_path / "a.csv")).round(9), 1 - np.eye(2))
+
+
+def test_an_accent_is_one_however_it_is_encoded():
+    frame = pd.DataFrame({"c": ["K\u00f6ln", "Ko\u0308ln"]})
+    assert open_data(frame, categorical="c").schema.names == ("c=K\u00f6ln",)
+
+
+def test_no_rows_are_refused_as_ever():
+    model = KMeans(2).fit(open_data(FRAME, columns=["size"], categorical="town"))
+    with pytest.raises(InputError, match="0 sample"):
+        model.predict(FRAME[:0])
+
+
+def test_the_report_gives_shares_only_of_means_and_keeps_the_numbers(tmp_path):
+    job = ["fit", FORMS["csv"](tmp_path), "-k", "2", "--columns", "size", "--seed", "0", "-o"]
+    assert not dkmeans_run([*job, tmp_path / "a", "--categorical=colour", "--method=kmedoids"])
+    page = (tmp_path / "a/report.html").read_text()
+    assert ("at the centre" in page, "(all:" in page) == (True, False)
+    assert not dkmeans_run([*job, tmp_path / "b", "--categorical=town"])
+    assert (
+        "\N{BLACK DOWN-POINTING TRIANGLE}</span> size" in (tmp_path / "b/report.html").read_text()
+    )
