@@ -142,8 +142,6 @@ def as_declared(chunk: Any, index: tuple[int, ...], shape: tuple[int, ...], dtyp
 
 def sparse_chunk(chunk: Any, index: tuple[int, ...], shape: tuple[int, ...]) -> SparseRows:
     """The same for an array that declares sparse chunks."""
-    if isinstance(chunk, SparseRows):
-        return chunk
     chunk = chunk if is_sparse_matrix(chunk) else csr_array(np.ma.filled(chunk, np.nan))
     _check_shape(chunk, index, shape)
     if chunk.dtype.kind not in "biuf":
