@@ -32,14 +32,14 @@ def texts(n=600, d=203, seed=0):
     rng = np.random.default_rng(seed)
     terms = (d * rng.random((n, 4)) ** 3).astype(np.int32)
     places = np.repeat(np.arange(n, dtype=np.int32), 4), terms.ravel()
-    return normalize(sparse.csr_array((rng.random(4 * n) + 0.5, places), (n, d)))
+    return normalize(sparse.coo_array((rng.random(4 * n) + 0.5, places), (n, d)).tocsr())
 
 
 def topics(n=1500, d=400, m=20, seed=0):
     rng = np.random.default_rng(seed)
     truth, own = rng.integers(m, size=n), rng.integers(d, size=(m, 10))
     places = np.repeat(np.arange(n), 10), own[truth].ravel()
-    return sparse.csr_array((rng.normal(1, 0.1, 10 * n), places), (n, d)), truth
+    return sparse.coo_array((rng.normal(1, 0.1, 10 * n), places), (n, d)).tocsr(), truth
 
 
 def in_chunks(X, rows, columns=-1):

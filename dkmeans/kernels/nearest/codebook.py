@@ -203,9 +203,9 @@ def _quantize(
 ) -> tuple[float, float]:
     """Round the centres to one grid, each through `line`. Returns the screen's radius and blur."""
     k, d = centers.shape
-    longest = worst = 0.0
+    longest, worst, as_row = 0.0, 0.0, origin.reshape((1, d))
     for j in range(k):
-        longest = max(longest, squared_distance(centers, j, origin[np.newaxis], 0))
+        longest = max(longest, squared_distance(centers, j, as_row, 0))
     radius = np.sqrt(longest) * scale
     step = radius / INT16_LENGTH
     per_step, whole, words = -scale / step, d - d % _DOUBLES, line.view(np.int32)
